@@ -1,0 +1,43 @@
+"""Bermudan and American options and optimal stopping by regression Monte Carlo, in JAX."""
+
+from .contracts.american import American
+from .contracts.bermudan import Bermudan
+from .contracts.contract import evenly_spaced
+from .contracts.memory import Accumulator, KnockOut, RunningAverage
+from .contracts.payoffs import (
+    BasketCall,
+    BasketPut,
+    Call,
+    GeometricCall,
+    GeometricPut,
+    MaxCall,
+    MinPut,
+    Put,
+    SpreadCall,
+)
+from .contracts.swaption import BermudanSwaption
+from .contracts.swing import Swing
+from .induction.methods import LongstaffSchwartz, TsitsiklisVanRoy
+from .induction.policy import Policy
+from .models.curve import CashDividends, Curve
+from .models.diffusions import Bachelier, BlackScholes
+from .models.heston import Heston
+from .models.hull_white import HullWhite
+from .models.mean_reverting import MeanReverting
+from .models.merton import Merton
+from .models.model import Model
+from .models.recorded import Paths
+from .pricing.choice import choose_method
+from .pricing.verbs import bounds, fit, greeks, price
+from .regression.bases import FunctionBasis, Hermite
+from .regression.expectation import conditional_expectation
+from .regression.features import Largest, LogPrices, Prices, Smallest, Underlying
+from .regression.least_squares import LeastSquares
+from .regression.measures import LogNormal, Normal, Simulated
+from .regression.pseudo import PseudoRegression
+from .sampling.samplers import Antithetic, Independent
+from .sampling.sobol import Sobol
+from .valuation.dual import Bounds
+from .valuation.estimate import Estimate
+from .valuation.lower import Price
+from .valuation.sensitivities import Greeks

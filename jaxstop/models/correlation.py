@@ -1,0 +1,87 @@
+"""Correlated normals from independent ones, for any positive semidefinite correlation."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..support.arrays import Numbers, as_array, product, row_sum, safe_divide, safe_sqrt
+from ..support.checks import Condition, Domain
+
+_ROUNDING = 1e-6
+
+
+class Mixer(eqx.Module):
+    """Multiplies by the symmetric root of the correlation, which exists where Cholesky's fails.
+
+    For one number the root is `own * identity + common * ones`, at a cost linear in the assets.
+    """
+
+    own: Float[Array, "..."]
+    common: Float[Array, ""] | None
+
+    @staticmethod
+    def of(correlation: Array, assets: int) -> "Mixer":
+        if correlation.ndim:
+            return Mixer(_symmetric_root((correlation + correlation.T) / 2), None)
+        own = safe_sqrt(1 - correlation)
+        return Mixer(own, (safe_sqrt(1 + (assets - 1) * correlation) - own) / assets)
+
+    def __call__(self, normals: Float[Array, "assets *paths"]) -> Float[Array, "assets *paths"]:
+        if self.common is None:
+            return product(self.own, normals)
+        return self.own * normals + self.common * row_sum(normals)
+
+
+def as_correlation(correlation: Numbers, assets: int) -> Array:
+    correlation = as_array("correlation", correlation, 2)
+    if correlation.shape not in ((), (assets, assets)):
+        raise ValueError(
+            f"correlation must be one number or a {assets} by {assets} matrix, to match spot; "
+            f"got shape {correlation.shape}."
+        )
+    return correlation
+
+
+def correlation_domain(correlation: Array, assets: int) -> Domain:
+    if correlation.ndim:
+        return (-1 - _ROUNDING, 1 + _ROUNDING)
+    return (-1.0, 1.0) if assets <= 2 else (-1 / (assets - 1) - _ROUNDING / assets, 1.0)
+
+
+def correlation_conditions(correlation: Array) -> Iterator[Condition]:
+    if correlation.ndim:
+        yield Condition(
+            "correlation must be symmetric, with ones on its diagonal",
+            lambda xp, c: xp.all(abs(c - c.T) <= _ROUNDING) & xp.all(abs(xp.diag(c) - 1) <= _ROUNDING),
+            (correlation,),
+        )
+        yield Condition(
+            "correlation must be positive semidefinite: shrink it towards the identity",
+            lambda xp, c: xp.linalg.eigvalsh(c)[0] >= -_ROUNDING * len(c),
+            (correlation,),
+        )
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    noise = 4 * jnp.finfo(matrix.dtype).eps * values[-1]
+    return jnp.sqrt(jnp.where(values > noise, values, 0)), vectors
+
+
+@jax.custom_jvp
+def _symmetric_root(matrix: Array) -> Array:
+    roots, vectors = _spectrum(matrix)
+    return product(vectors * roots, vectors.T)
+
+
+@_symmetric_root.defjvp
+def _root_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The derivative of `eigh` divides by gaps between eigenvalues; the root's needs only sums.
+    roots, vectors = _spectrum(primals[0])
+    weights = safe_divide(jnp.ones(()), roots[:, None] + roots)
+    rotated = product(product(vectors.T, tangents[0]), vectors) * weights
+    return product(vectors * roots, vectors.T), product(product(vectors, rotated), vectors.T)

@@ -1,0 +1,143 @@
+"""Correlated assets with Gaussian steps: Black-Scholes and Bachelier."""
+
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..support.arrays import Numbers, Scalar, by_row, safe_divide
+from ..support.checks import ANY, NON_NEGATIVE, POSITIVE, Condition, Domain, require_type
+from .correlation import Mixer, as_correlation, correlation_conditions, correlation_domain
+from .curve import (
+    CashDividends,
+    Curve,
+    Term,
+    as_term,
+    asset_shape,
+    deviation_over,
+    integral,
+    is_flat,
+    knots,
+    require_assets,
+)
+from .model import Model, Normals, State, Traits, as_spot, average_decay
+
+# A dividend larger than the price leaves this share of it, so that its logarithm stays finite.
+_LEAST_SHARE_LEFT = 1e-4
+
+
+class Diffusion(Model):
+    spot: Float[Array, "..."]
+    rate: Term
+    volatility: Term
+    dividend_yield: Term
+    correlation: Float[Array, "..."]
+
+    vectorized: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        spot: Numbers,
+        rate: Curve | Numbers,
+        volatility: Curve | Numbers,
+        dividend_yield: Curve | Numbers = 0.0,
+        correlation: Numbers = 0.0,
+    ) -> None:
+        self.spot = as_spot(spot)
+        self.rate = as_term("rate", rate)
+        self.volatility = as_term("volatility", volatility, self.spot.size)
+        self.dividend_yield = as_term("dividend_yield", dividend_yield, self.spot.size)
+        self.correlation = as_correlation(correlation, self.spot.size)
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {
+            "spot": POSITIVE if self.positive else ANY,
+            "volatility": NON_NEGATIVE,
+            "correlation": correlation_domain(self.correlation, self.spot.size),
+        }
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from super().conditions()
+        yield from correlation_conditions(self.correlation)
+
+    @property
+    def homogeneous(self) -> bool:
+        return is_flat(self.rate, self.volatility, self.dividend_yield) and not self._breaks()
+
+    def _mixer(self) -> Mixer | None:
+        return Mixer.of(self.correlation, self.spot.size) if self.spot.size > 1 else None
+
+    def _traits(self, horizon: Scalar) -> Traits:
+        today = jnp.zeros(())
+        deviations = deviation_over(self.volatility, today, horizon)
+        return Traits(deviations, self.correlation, integral(self.dividend_yield, today, horizon))
+
+    def _growth(self, start: Scalar, end: Scalar) -> Array:
+        return integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
+
+
+class BlackScholes(Diffusion):
+    """Geometric Brownian motions, simulated exactly.
+
+    `volatility` and `dividend_yield` are one number, one an asset, or a `Curve`; `rate` is a
+    number or a `Curve`; `correlation` is one number for all pairs, or a matrix.
+
+    >>> BlackScholes(spot=[100, 90], rate=0.05, volatility=[0.2, 0.3], correlation=0.4).assets
+    2
+    """
+
+    cash_dividends: CashDividends | None
+
+    positive: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        spot: Numbers,
+        rate: Curve | Numbers,
+        volatility: Curve | Numbers,
+        dividend_yield: Curve | Numbers = 0.0,
+        correlation: Numbers = 0.0,
+        cash_dividends: CashDividends | None = None,
+    ) -> None:
+        super().__init__(spot, rate, volatility, dividend_yield, correlation)
+        if cash_dividends is not None:
+            require_type("cash_dividends", cash_dividends, CashDividends, "a CashDividends")
+            require_assets("cash_dividends", cash_dividends.amounts.shape[1:], self.spot.size)
+        self.cash_dividends = cash_dividends
+
+    def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
+        deviation = deviation_over(self.volatility, start, end)
+        drift = self._growth(start, end) - deviation**2 / 2
+        prices = state * jnp.exp(by_row(drift, state) + by_row(deviation, state) * normals)
+        if self.cash_dividends is None:
+            return prices
+        paid = by_row(self.cash_dividends.paid(start, end), state)
+        return jnp.maximum(prices - paid, _LEAST_SHARE_LEFT * prices)
+
+    def _breaks(self) -> list[Array]:
+        # Volatilities that change unevenly within a step would change its correlation.
+        breaks = knots(self.volatility) if asset_shape(self.volatility) else []
+        return breaks if self.cash_dividends is None else [*breaks, self.cash_dividends.times]
+
+
+class Bachelier(Diffusion):
+    """dS = (rate - dividend_yield) S dt + volatility dW, simulated exactly.
+
+    The volatility is in units of price, and prices may be negative. For a forward or a
+    spread without drift, set `dividend_yield` to the rate.
+    """
+
+    def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
+        growth = self._growth(start, end)
+        deviation = deviation_over(self.volatility, start, end) * jnp.sqrt(average_decay(-2 * growth))
+        return state * by_row(jnp.exp(growth), state) + by_row(deviation, state) * normals
+
+    def _breaks(self) -> list[Array]:
+        return knots(self.rate, self.volatility, self.dividend_yield)
+
+    @property
+    def max_step(self) -> float | None:
+        # Unequal growth rates lower a step's correlation by (gap * step)^2 / 24 of itself.
+        return 0.25 if self.spot.size > 1 and asset_shape(self.dividend_yield) else None

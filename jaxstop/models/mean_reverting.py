@@ -1,0 +1,65 @@
+"""A mean-reverting log price, as used for energy."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..support.arrays import Numbers, Scalar, as_array, safe_sqrt
+from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
+from .curve import Curve, Term, as_term, is_flat, knots, value_after
+from .model import Model, Normals, State, average_decay
+
+
+class MeanReverting(Model):
+    """d log S = mean_reversion (log long_price - log S) dt + volatility dW, simulated exactly.
+
+    `rate` only discounts. A `Curve` for `long_price` or `volatility` gives seasons.
+    """
+
+    spot: Float[Array, "..."]
+    rate: Term
+    volatility: Term
+    mean_reversion: Float[Array, "..."]
+    long_price: Term
+
+    positive: ClassVar[bool] = True
+    vectorized: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        spot: Numbers,
+        rate: Curve | Numbers,
+        volatility: Curve | Numbers,
+        mean_reversion: Numbers,
+        long_price: Curve | Numbers,
+    ) -> None:
+        self.spot = as_array("spot", spot)
+        self.rate = as_term("rate", rate)
+        self.volatility = as_term("volatility", volatility)
+        self.mean_reversion = as_array("mean_reversion", mean_reversion)
+        self.long_price = as_term("long_price", long_price)
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {
+            "spot": POSITIVE,
+            "volatility": NON_NEGATIVE,
+            "mean_reversion": NON_NEGATIVE,
+            "long_price": POSITIVE,
+        }
+
+    @property
+    def homogeneous(self) -> bool:
+        return is_flat(self.rate, self.volatility, self.long_price)
+
+    def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
+        reversion, middle = self.mean_reversion * (end - start), (start + end) / 2
+        pull = jnp.expm1(-reversion) * jnp.log(state / value_after(self.long_price, middle))
+        duration = (end - start) * average_decay(2 * reversion)
+        deviation = value_after(self.volatility, middle) * safe_sqrt(duration)
+        return state * jnp.exp(pull + deviation * normals)
+
+    def _breaks(self) -> list[Array]:
+        return knots(self.volatility, self.long_price)

@@ -1,0 +1,113 @@
+"""Merton's jump diffusion."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln, ndtri
+from jaxtyping import Array, Float
+
+from ..support.arrays import Numbers, Scalar, as_array, known, safe_log
+from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
+from ..support.compilation import kernel
+from .curve import Curve, Term, as_term, deviation_over, integral, is_flat
+from .model import Model, Normals, State
+
+# Even on the longest step tolerated, more jumps than this have a chance below 1e-9.
+_MOST_JUMPS = 16
+_MOST_EXPECTED_JUMPS = 0.5
+# Jumps are drawn at least this often and weighted down, so an intensity of 0 has a derivative.
+_LEAST_INTENSITY = 0.01
+
+
+class Merton(Model):
+    """Black-Scholes for one asset plus Poisson jumps, simulated exactly.
+
+    Each jump adds a normal of mean `jump_mean` and deviation `jump_std` to the log price.
+    """
+
+    spot: Float[Array, "..."]
+    rate: Term
+    volatility: Term
+    jump_intensity: Float[Array, "..."]
+    jump_mean: Float[Array, "..."]
+    jump_std: Float[Array, "..."]
+    dividend_yield: Term
+
+    positive: ClassVar[bool] = True
+    vectorized: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        spot: Numbers,
+        rate: Curve | Numbers,
+        volatility: Curve | Numbers,
+        jump_intensity: Numbers,
+        jump_mean: Numbers,
+        jump_std: Numbers,
+        dividend_yield: Curve | Numbers = 0.0,
+    ) -> None:
+        self.spot = as_array("spot", spot)
+        self.rate = as_term("rate", rate)
+        self.volatility = as_term("volatility", volatility)
+        self.jump_intensity = as_array("jump_intensity", jump_intensity)
+        self.jump_mean = as_array("jump_mean", jump_mean)
+        self.jump_std = as_array("jump_std", jump_std)
+        self.dividend_yield = as_term("dividend_yield", dividend_yield)
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        names = ("volatility", "jump_intensity", "jump_std")
+        return {"spot": POSITIVE} | dict.fromkeys(names, NON_NEGATIVE)
+
+    @property
+    def factors(self) -> int:
+        return 3
+
+    @property
+    def homogeneous(self) -> bool:
+        return is_flat(self.rate, self.volatility, self.dividend_yield)
+
+    @property
+    def max_step(self) -> Any:
+        intensity = known(self.jump_intensity)
+        if intensity is None:
+            return _MOST_EXPECTED_JUMPS / jnp.maximum(self.jump_intensity, _LEAST_INTENSITY)
+        return _MOST_EXPECTED_JUMPS / max(float(intensity), _LEAST_INTENSITY)
+
+    def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
+        jumps = self._jumps(end - start, normals[1])
+        diffusion = deviation_over(self.volatility, start, end)
+        mean_jump = jnp.expm1(self.jump_mean + self.jump_std**2 / 2)
+        growth = integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
+        drift = growth - diffusion**2 / 2 - self.jump_intensity * mean_jump * (end - start)
+        jumped = jumps * self.jump_mean + jnp.sqrt(jumps) * self.jump_std * normals[2]
+        return state * jnp.exp(drift + diffusion * normals[0] + jumped)
+
+    def discount(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
+        """The discount times the jump count's likelihood ratio.
+
+        The ratio is 1 in value, but a count has no derivative along a path, and the ratio's
+        derivative stands in for it.
+        """
+        length = end - start
+        expected, drawn = self.jump_intensity * length, self._drawn_mean(length)
+        jumps, ratio = self._jumps(length, normals[1]), expected / drawn
+        # A power would have the derivative 0 * inf at a ratio of 0.
+        many = jnp.exp(jumps * safe_log(ratio))
+        likelihood = jnp.where(jumps == 1, ratio, many) * jnp.exp(drawn - expected)
+        return super().discount(start, end, state, normals) * likelihood
+
+    def _drawn_mean(self, length: Scalar) -> Scalar:
+        return lax.stop_gradient(jnp.maximum(self.jump_intensity, _LEAST_INTENSITY) * length)
+
+    def _jumps(self, length: Scalar, normal: Array) -> Array:
+        mean, counts = self._drawn_mean(length), jnp.arange(1.0, _MOST_JUMPS + 1)
+        chances = jnp.exp(counts * jnp.log(mean) - mean - gammaln(counts + 1))
+        thresholds = -ndtri(jnp.minimum(lax.cumsum(chances, reverse=True), 1))
+        return kernel(_count_above, normal, thresholds)
+
+
+def _count_above(normal: Array, thresholds: Array) -> Array:
+    return sum((normal > threshold for threshold in thresholds), jnp.zeros_like(normal))

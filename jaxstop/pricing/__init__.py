@@ -1,0 +1,1 @@
+"""The verbs, and the choice of a method."""

@@ -1,0 +1,1 @@
+"""Bases, features and measures; pseudo regression and least squares."""

@@ -1,0 +1,148 @@
+"""Sums over a stored sample. The basis is rebuilt a tile at a time and never held whole."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..sampling.chunks import SMALLEST_CHUNK, Batch, Chunks, power_of_two_below, sum_tiles
+from ..support.arrays import inner, product, safe_divide, safe_sqrt, zeros_like_result
+from ..support.compilation import kernel, on_cpu
+from .bases import Basis
+from .surface import CLIP, Frame, Surface
+
+# Numbers in a tile of the basis: enough work for every core, and still in cache.
+_GRAM_TILE = 2**21
+
+
+class Points(eqx.Module):
+    """Where a regression is made. `payoff` and `alive` are None when nothing needs them."""
+
+    features: Array
+    payoff: Array | None = None
+    alive: Array | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Stored points. With two regions, those out of the money and in it are fitted apart."""
+
+    chunks: Chunks
+    points: Points
+    basis: Basis
+    regions: int
+
+    @property
+    def functions(self) -> int:
+        return self.basis.count(self.points.features.shape[1])
+
+    def own_frame(self) -> Frame:
+        """The frame that makes this sample's inputs uncorrelated, with mean 0 and variance 1."""
+        size = self.points.features.shape[1] + self.basis.payoff
+        if not self.basis.standardized:
+            return Frame(jnp.zeros((self.regions, size)), jnp.ones((self.regions, size)))
+
+        # One stored point is the origin: raw float32 moments would cancel, and an input that is
+        # constant comes out with a variance of exactly 0.
+        def first_point(batch: Batch, points: Points) -> Array:
+            return self.basis.inputs(points.features, points.payoff)[:, 0] * (batch.first == 0) * (batch.count > 0)
+
+        origin = self.chunks.sum(first_point, self.points)
+
+        def moments(batch: Batch, points: Points) -> Array:
+            shifted = self.basis.inputs(points.features, points.payoff) - origin[:, None]
+            rows = jnp.concatenate([jnp.ones_like(shifted[:1]), shifted])
+            return jnp.stack([inner(rows * mask, rows) for mask in self._masks(batch, points)])
+
+        sums = self.chunks.sum(moments, self.points)
+        means = safe_divide(sums, sums[:, :1, :1])
+        shift, squares = means[:, 0, 1:], means[:, 1:, 1:]
+        covariance = squares - shift[:, :, None] * shift[:, None, :]
+        centre, variance = origin + shift, jnp.diagonal(covariance, axis1=1, axis2=2)
+        rounding = 16 * jnp.finfo(sums.dtype).eps
+        varies = variance > rounding * (shift**2 + rounding * centre**2)
+        deviation = safe_sqrt(variance * varies)
+        transform = jax.vmap(self._whitening)(covariance, deviation)
+        if self.regions == 1:
+            return Frame(centre, transform)
+        low, high = self._extremes()
+        reach = CLIP * deviation
+        return Frame(
+            centre, transform, jnp.clip(low, centre - reach, centre), jnp.clip(high, centre, centre + reach)
+        )
+
+    def gram(self, frame: Frame, targets: Array | None = None) -> tuple[Array, Array, Array | None]:
+        """Each region's count and Gram sums, and in the same pass its projection of targets."""
+
+        def tile(inputs: Array, masks: Array, targets: Array | None) -> PyTree:
+            def region(mask: Array) -> tuple[Array, Array | None]:
+                design = self.basis.design(inputs, mask)
+                return kernel(_products, design, targets)
+
+            return lax.map(region, masks)
+
+        def chunk(batch: Batch, points: Points, targets: Array | None) -> PyTree:
+            masks = self._masks(batch, points)
+            size = max(SMALLEST_CHUNK, power_of_two_below(_GRAM_TILE / self.functions))
+            return masks.sum(1), *sum_tiles(tile, size, self._inputs(frame, points), masks, targets)
+
+        return self.chunks.sum(chunk, self.points, targets)
+
+    def project(self, frame: Frame, targets: Array, less: Surface | None = None) -> Array:
+        """Each region's sums of basis times targets, or times what a surface leaves of them."""
+
+        def chunk(batch: Batch, points: Points, targets: Array) -> Array:
+            if less is not None:
+                targets -= less(self.basis, points.features, points.payoff)
+            weights = self._masks(batch, points)[:, None] * targets
+            sums = self.basis.project(self._inputs(frame, points), weights.reshape(-1, batch.size))
+            return sums.reshape(self.regions, len(targets), -1)
+
+        return self.chunks.sum(chunk, self.points, targets)
+
+    def _inside(self, points: Points) -> Array | None:
+        return points.payoff > 0 if self.regions == 2 and points.payoff is not None else None
+
+    def _inputs(self, frame: Frame, points: Points) -> Array:
+        return frame(self.basis.inputs(points.features, points.payoff), self._inside(points))
+
+    def _masks(self, batch: Batch, points: Points) -> Array:
+        used = batch.valid if points.alive is None else batch.valid & points.alive
+        inside = self._inside(points)
+        masks = used[None] if inside is None else used & jnp.stack([~inside, inside])
+        return masks.astype(points.features.dtype)
+
+    def _extremes(self) -> tuple[Array, Array]:
+        def chunk(batch: Batch, points: Points) -> tuple[Array, Array]:
+            inputs = self.basis.inputs(points.features, points.payoff)
+            used = self._masks(batch, points)[:, None] > 0
+            return jnp.where(used, inputs, jnp.inf).min(-1), jnp.where(used, inputs, -jnp.inf).max(-1)
+
+        low, high = self.chunks.map(chunk, self.points)
+        return low.min(0), high.max(0)
+
+    def _whitening(self, covariance: Array, deviation: Array) -> Array:
+        """Gram-Schmidt on the features; one that adds nothing to those before it becomes 0."""
+        scale = safe_divide(jnp.ones(()), deviation)
+        correlation = covariance * scale[:, None] * scale
+        if self.basis.payoff:
+            # Mixed into the polynomials, the payoff would change their span.
+            correlation = correlation.at[-1, :-1].set(0).at[:-1, -1].set(0)
+        identity = jnp.eye(len(scale))
+
+        def add_row(k: Array, rows: Array) -> Array:
+            overlaps = product(rows, correlation[k])
+            left = correlation[k, k] - jnp.sum(overlaps**2)
+            norm = safe_sqrt(jnp.where(left > 1e-4, left, 0))
+            return rows.at[k].set(safe_divide(identity[k] - product(overlaps, rows), norm))
+
+        return lax.fori_loop(0, len(scale), add_row, jnp.zeros_like(identity)) * scale
+
+
+def _products(design: Array, targets: Array | None) -> tuple[Array, Array | None]:
+    return inner(design, design), None if targets is None else inner(targets, design)

@@ -1,0 +1,119 @@
+"""Scrambled Sobol points, made on the device a chunk at a time."""
+
+import functools
+import itertools
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..support.arrays import Index, product, real
+from ..support.compilation import kernel
+from .bits import Seed, normals_from, threefry
+from .chunks import SMALLEST_CHUNK, Batch
+from .samplers import REPLICATES, Sampler, Walk, independent_normals
+
+MAX_DIMENSIONS = 21201
+# A construction multiplies by a square matrix of this many steps, which outweighs its gain.
+MAX_CONSTRUCTED_STEPS = 1024
+
+
+class Sobol(Sampler):
+    """Sobol points under a nested scramble, in 32 independent replicates.
+
+    `construction` spends the best dimensions on the broad shape of a path: "bridge" is the
+    Brownian bridge, "principal" the principal components, and None takes steps in order.
+    """
+
+    construction: str | None = eqx.field(static=True)
+    replicates: ClassVar[int] = REPLICATES
+
+    def __init__(self, *, construction: str | None = "bridge") -> None:
+        if construction not in ("bridge", "principal", None):
+            raise ValueError(
+                f'construction must be "bridge", "principal" or None; got {construction!r}.'
+            )
+        self.construction = construction
+
+    def normals(
+        self, seed: Seed, batch: Batch, first: Index, count: int, end: int
+    ) -> Float[Array, "count size"]:
+        if end > MAX_DIMENSIONS:
+            return independent_normals(seed, batch.indices, first, count)
+        directions, table = (lax.dynamic_slice_in_dim(x, first, count) for x in _tables(end))
+        # A point is the XOR of the directions that its index's bits pick, so a chunk is one
+        # small table for the low bits against a short list for the high bits.
+        blocks = jnp.uint32(batch.offset + jnp.arange(0, batch.size, SMALLEST_CHUNK))
+        picked = (blocks >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
+        high = lax.reduce(directions[:, :, None] * picked, np.uint32(0), lax.bitwise_xor, (1,))
+        scramble, shift = threefry(seed, first + jnp.arange(count)[:, None, None], batch.replicate)
+        return kernel(_scrambled_normals, high[:, :, None], table[:, None], scramble, shift).reshape(
+            count, -1
+        )
+
+    def walk(self, seed: Seed, batch: Batch, first: int, shape: tuple[int, int, int]) -> Walk:
+        steps, substeps, factors = shape
+        length = steps * substeps
+        if self.construction is None or not 1 < length <= MAX_CONSTRUCTED_STEPS:
+            return super().walk(seed, batch, first, shape)
+        normals = self.normals(seed, batch, first, length * factors, first + length * factors)
+        build = _bridge if self.construction == "bridge" else _principal_components
+        draws = product(build(length).astype(real()), normals.reshape(length, -1))
+        return lambda step: draws.reshape(*shape, -1)[step]
+
+
+def _scrambled_normals(high: Array, low: Array, scramble: Array, shift: Array) -> Array:
+    """Owen's scramble as a hash (Laine and Karras; Burley; constants by Vegdahl).
+
+    The digits are held in reverse, so carries let each depend on all that outrank it. The
+    final shift makes every point exactly uniform, and the estimate unbiased.
+    """
+    digits = high ^ low
+    digits ^= digits * np.uint32(0x3D20ADEA)
+    digits = (digits + scramble) * ((scramble >> 16) | 1)
+    digits ^= digits * np.uint32(0x05526C56)
+    digits ^= digits * np.uint32(0x53A22864)
+    return normals_from(_reverse_bits(digits) ^ shift)
+
+
+def _reverse_bits(word: Any) -> Any:
+    for span, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        word = ((word >> span) & np.uint32(mask)) | ((word & np.uint32(mask)) << span)
+    return (word >> 16) | (word << 16)
+
+
+@functools.lru_cache(maxsize=32)
+def _tables(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Direction numbers and the first points, with their bits reversed."""
+    # Imported here because scipy.stats takes longer to load than all of jaxstop.
+    from scipy.stats import qmc
+
+    directions = _reverse_bits(qmc.Sobol(dimensions, scramble=False, bits=32)._sv.astype(np.uint32))
+    table = np.zeros((dimensions, 1), np.uint32)
+    for bit in range(SMALLEST_CHUNK.bit_length() - 1):
+        table = np.hstack([table, table ^ directions[:, bit, None]])
+    return directions, table
+
+
+# Both constructions are orthogonal matrices from draws to increments, so they are exact on any
+# dates; they are most effective on even ones.
+
+
+def _bridge(length: int) -> np.ndarray:
+    columns, spans = [np.ones(length)], [(0, length)]
+    for start, end in spans:
+        if end - start > 1:
+            middle = (start + end) // 2
+            column = np.zeros(length)
+            column[start:middle], column[middle:end] = end - middle, start - middle
+            columns.append(column)
+            spans.extend(itertools.pairwise((start, middle, end)))
+    return (columns / np.linalg.norm(columns, axis=1, keepdims=True)).T
+
+
+def _principal_components(length: int) -> np.ndarray:
+    odd = 2 * np.arange(length) + 1
+    return 2 / np.sqrt(2 * length + 1) * np.cos(np.pi * np.outer(odd, odd) / (4 * length + 2))

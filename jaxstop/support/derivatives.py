@@ -1,0 +1,62 @@
+"""Pieces whose value is trivial and whose derivative carries the meaning."""
+
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .arrays import Scalar, is_traced, known, safe_divide
+
+JUMP_MESSAGE = (
+    "The payoff jumps, and a derivative taken along paths would miss the jump. Replace it by "
+    "a steep ramp, such as jnp.clip((x[0] - strike) / width + 0.5, 0, 1), or use "
+    "jaxstop.KnockOut for a barrier."
+)
+
+
+@jax.custom_jvp
+def crossing(margin: Float[Array, "..."], width: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Zero, with the derivative of a step at `margin = 0` smoothed over +-`width`."""
+    return jnp.zeros_like(margin)
+
+
+@crossing.defjvp
+def _crossing_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    margin, width = primals
+    sharpness = safe_divide(jnp.ones_like(width), width)
+    density = 0.75 * sharpness * jnp.maximum(1 - (margin * sharpness) ** 2, 0)
+    return jnp.zeros_like(margin), density * tangents[0]
+
+
+@jax.custom_jvp
+def first_order(value: Array, jumps: Scalar) -> Array:
+    """The value, refusing the derivatives that autodiff would get wrong in silence."""
+    return value
+
+
+@first_order.defjvp
+def _first_order_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, jumps = primals
+    if known(jumps):
+        raise NotImplementedError(JUMP_MESSAGE)
+    return value, tangents[0] * jnp.where(jumps > 0, jnp.nan, _one(value))
+
+
+def undifferentiable(tree: PyTree) -> PyTree:
+    """The tree, raising if anything in it is differentiated."""
+    return jax.tree.map(lambda x: x * _one(x) if is_traced(x) and eqx.is_inexact_array(x) else x, tree)
+
+
+@jax.custom_jvp
+def _one(value: Array) -> Array:
+    return jnp.ones_like(value)
+
+
+@_one.defjvp
+def _refuse_second_order(primals: Any, tangents: Any) -> NoReturn:
+    raise NotImplementedError(
+        "Second derivatives of a Monte Carlo price cannot be taken by autodiff, because the "
+        "paths are kinked where they stop. Use jaxstop.greeks(...).gamma."
+    )

@@ -1,0 +1,1 @@
+"""Value a policy: the lower bound, the dual bound and the Greeks."""
