@@ -16,7 +16,9 @@ BLOCK = 8192
 class Basis:
     def __init__(self, assets, degree, mean, std):
         self.degree, self.mean, self.std = degree, np.float32(mean), np.float32(std)
-        powers = [p for p in itertools.product(range(degree + 1), repeat=assets) if sum(p) <= degree]
+        powers = [
+            p for p in itertools.product(range(degree + 1), repeat=assets) if sum(p) <= degree
+        ]
         rows = {power: row for row, power in enumerate(powers)}
         self.size, self.recipe = len(powers), []
         for power in powers[1:]:

@@ -1,5 +1,6 @@
 """Bermudan and American options and optimal stopping by regression Monte Carlo, in JAX."""
 
+from .calibration import Calibration, calibrate, implied_volatility
 from .contracts.american import American
 from .contracts.bermudan import Bermudan
 from .contracts.contract import evenly_spaced
@@ -27,6 +28,13 @@ from .models.mean_reverting import MeanReverting
 from .models.merton import Merton
 from .models.model import Model
 from .models.recorded import Paths
+from .plots import (
+    plot_continuation_value,
+    plot_exercise_boundary,
+    plot_exercise_probability,
+    plot_exercise_region,
+    plot_measure_coverage,
+)
 from .pricing.choice import choose_method
 from .pricing.verbs import bounds, fit, greeks, price
 from .regression.bases import FunctionBasis, Hermite
@@ -37,7 +45,78 @@ from .regression.measures import LogNormal, Normal, Simulated
 from .regression.pseudo import PseudoRegression
 from .sampling.samplers import Antithetic, Independent
 from .sampling.sobol import Sobol
+from .storage import load, save
 from .valuation.dual import Bounds
 from .valuation.estimate import Estimate
 from .valuation.lower import Price
 from .valuation.sensitivities import Greeks
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Accumulator",
+    "American",
+    "Antithetic",
+    "Bachelier",
+    "BasketCall",
+    "BasketPut",
+    "Bermudan",
+    "BermudanSwaption",
+    "BlackScholes",
+    "Bounds",
+    "Calibration",
+    "Call",
+    "CashDividends",
+    "Curve",
+    "Estimate",
+    "FunctionBasis",
+    "GeometricCall",
+    "GeometricPut",
+    "Greeks",
+    "Hermite",
+    "Heston",
+    "HullWhite",
+    "Independent",
+    "KnockOut",
+    "Largest",
+    "LeastSquares",
+    "LogNormal",
+    "LogPrices",
+    "LongstaffSchwartz",
+    "MaxCall",
+    "MeanReverting",
+    "Merton",
+    "MinPut",
+    "Model",
+    "Normal",
+    "Paths",
+    "Policy",
+    "Price",
+    "Prices",
+    "PseudoRegression",
+    "Put",
+    "RunningAverage",
+    "Simulated",
+    "Smallest",
+    "Sobol",
+    "SpreadCall",
+    "Swing",
+    "TsitsiklisVanRoy",
+    "Underlying",
+    "bounds",
+    "calibrate",
+    "choose_method",
+    "conditional_expectation",
+    "evenly_spaced",
+    "fit",
+    "greeks",
+    "implied_volatility",
+    "load",
+    "plot_continuation_value",
+    "plot_exercise_boundary",
+    "plot_exercise_probability",
+    "plot_exercise_region",
+    "plot_measure_coverage",
+    "price",
+    "save",
+]

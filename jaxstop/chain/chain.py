@@ -61,7 +61,9 @@ class Chain(eqx.Module):
         state = jnp.concatenate([self.market_today(), self.payoff.initial_memory(self.assets)])
         return jnp.broadcast_to(state[:, None], (len(state), paths))
 
-    def move(self, date: Index, state: Float[Array, "size paths"], noise: Array, sides: int) -> Move:
+    def move(
+        self, date: Index, state: Float[Array, "size paths"], noise: Array, sides: int
+    ) -> Move:
         split = len(state) - self.memory_size
         move = self.move_market(date, state[:split], noise, sides)
         if not self.memory_size:

@@ -8,13 +8,14 @@ from jaxtyping import Array, Float
 from ..sampling.samplers import independent_normals
 from ..support.arrays import Index, Scalar, frozen, inner, product, safe_divide
 from .chain import Chain, Move, cash_flow
+from .recorded import RecordedChain
 from .simulated import SimulatedChain
 from .trajectory import first_side, run_forward
 
 # Past this many factors a pilot cannot locate the money.
 MAX_STEERED_FACTORS = 16
 # Exercise is rare when the payoff's squared mean is below this share of its mean square.
-_RARE = 0.05
+_RARE = 0.07
 
 
 def fixed_normals(first: Index, count: int, paths: int) -> Float[Array, "count paths"]:
@@ -41,9 +42,19 @@ def drift_to_the_money(chain: SimulatedChain, paths: int = 4096) -> Float[Array,
         if (survival := chain.payoff.survival(state[: chain.assets])) is not None:
             discount *= survival
         payoff = cash_flow(chain.payoff, chain.assets, chain.dates[date], state)
-        return (state, discount, jnp.maximum(best, discount * payoff), end + product(shares, noise)), None
+        return (
+            state,
+            discount,
+            jnp.maximum(best, discount * payoff),
+            end + product(shares, noise),
+        ), None
 
-    start = (chain.start(paths), jnp.ones(paths), jnp.zeros(paths), jnp.zeros_like(push))
+    start: tuple[Array, ...] = (
+        chain.start(paths),
+        jnp.ones(paths),
+        jnp.zeros(paths),
+        jnp.zeros_like(push),
+    )
     (_, _, best, end), _ = lax.scan(advance, start, jnp.arange(dates))
     best = safe_divide(best, best.max())
     weights = jax.nn.softmax(-jnp.sum(end**2, 0) / 2 * extra_variance / (1 + extra_variance))
@@ -84,14 +95,24 @@ def payoff_jumps(chain: Chain, prices: Float[Array, "dates assets paths"]) -> Sc
     return frozen(jnp.asarray(abs(at_high - at_low).max() > 2e-3 * values.max(), values.dtype))
 
 
-def pilot_prices(chain: SimulatedChain, paths: int = 256) -> Float[Array, "dates assets paths"]:
-    """Paths of prices, spread half as wide again as the model's."""
+def pilot_prices(chain: Chain, paths: int, spread: float) -> Float[Array, "dates assets paths"]:
+    """Paths of prices, `spread` times as wide as the model's; given paths are as they are."""
+    if isinstance(chain, RecordedChain):
+        return chain.first_paths(paths)
+    assert isinstance(chain, SimulatedChain)
 
     def walk(step: Index) -> Array:
         normals = fixed_normals(step * chain.draws_per_step, chain.draws_per_step, paths)
-        return 1.5 * normals.reshape(chain.substeps, -1, paths)
+        return spread * normals.reshape(chain.substeps, -1, paths)
 
     def record(date: Index, move: Move) -> Array:
         return move.state[: chain.assets, 0]
 
     return run_forward(chain, record, chain.start(paths), walk, steps=len(chain.dates))
+
+
+def scattered_prices(chain: Chain, spread: float) -> Float[Array, "assets paths"]:
+    """Prices as far apart as on the last date, times `spread`, from a single step."""
+    if isinstance(chain, SimulatedChain):
+        return chain.scattered_prices(1.0, spread * fixed_normals(0, chain.model.factors, 1024))
+    return pilot_prices(chain, 1024, spread)[-1]

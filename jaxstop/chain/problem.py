@@ -39,7 +39,9 @@ class Problem(eqx.Module):
         require_type("contract", contract, Contract, "a contract such as Bermudan")
         model, contract = with_array_leaves((model, contract))
         dates = contract.schedule
-        sizes = () if isinstance(model, Paths) else (_divisions(model, dates), _breaks(model, dates))
+        sizes = (
+            () if isinstance(model, Paths) else (_divisions(model, dates), _breaks(model, dates))
+        )
         problem = Problem(model, contract, *sizes)
         enforce(problem.conditions())
         return problem

@@ -1,6 +1,7 @@
 """The chain of paths that were simulated elsewhere."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -37,6 +38,12 @@ class RecordedChain(Chain):
         earlier = jnp.where(date > 0, self._discount_to(date - 1, noise), 1)
         prices = self.paths.values[noise, self._column(date)].T
         return Move(prices[:, None], self._discount_to(date, noise) / earlier, None)
+
+    def first_paths(self, count: int) -> Float[Array, "dates assets paths"]:
+        columns = jax.vmap(self._column)(jnp.arange(len(self.dates)))
+        return self.paths.values[
+            : min(count, self.paths.fitting_paths or count), columns
+        ].transpose(1, 2, 0)
 
     def _column(self, date: Index) -> Array:
         return jnp.argmin(jnp.abs(self.paths.times - self.dates[date]))

@@ -1,11 +1,13 @@
 """The chain of a model that is simulated here."""
 
-from collections.abc import Callable
+import functools
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..models.correlation import Mixer
 from ..models.model import Model
@@ -48,12 +50,20 @@ class SimulatedChain(Chain):
     def walk(self, sampler: Sampler, seed: Seed, batch: Batch, first: int, steps: int) -> Walk:
         return sampler.walk(seed, batch, first, (steps, self.substeps, self.model.factors))
 
+    def is_homogeneous(self) -> Bool[Array, ""]:
+        """Whether every step from one date to the next follows the same law."""
+        if not self.model.homogeneous or self.memory_size or len(self.dates) < 2:
+            return jnp.array(False)
+        return jnp.ptp(jnp.diff(self.dates)) <= 1e-6 * self.dates[-1]
+
     def grid(self, date: Index) -> Float[Array, " times"]:
         """The ends of the steps that lead to a date."""
         start, end = jnp.append(self.today, self.dates)[date], self.dates[date]
         inside = start + (end - start) * jnp.arange(1, self.divisions) / self.divisions
         if self.breaks:
-            breaks = jnp.sort(jnp.concatenate([*self.model._breaks(), jnp.full(self.breaks, jnp.inf)]))
+            breaks = jnp.sort(
+                jnp.concatenate([*self.model._breaks(), jnp.full(self.breaks, jnp.inf)])
+            )
             upcoming = lax.dynamic_slice_in_dim(breaks, jnp.sum(breaks <= start), self.breaks)
             inside = jnp.sort(jnp.append(inside, jnp.where(upcoming < end, upcoming, end)))
         return jnp.concatenate([start[None], inside, end[None]])
@@ -68,15 +78,13 @@ class SimulatedChain(Chain):
 
         def substep(state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             start, end, normals = inputs
-            normals = self._mixed(normals)[:, None] * signs
-            if self.drift is not None:
-                normals += by_row(self._mixed(self.drift * self.horizon_shares(end - start)), normals)
-            return self._step(start, end, state, normals)
+            shift = None if self.drift is None else self.drift * self.horizon_shares(end - start)
+            return self._step(start, end, state, normals, signs, shift)
 
-        state = jnp.broadcast_to(market[:, None], (len(market), sides, market.shape[-1]))
         if self.substeps == 1:
-            state, discount = substep(state, (grid[0], grid[1], noise[0]))
+            state, discount = substep(market[:, None], (grid[0], grid[1], noise[0]))
         else:
+            state = jnp.broadcast_to(market[:, None], (len(market), sides, market.shape[-1]))
             state, discounts = lax.scan(substep, state, (grid[:-1], grid[1:], noise))
             discount = discounts.prod(0)
         if self.drift is None:
@@ -85,32 +93,51 @@ class SimulatedChain(Chain):
         along = product(shift, noise.reshape(len(shift), -1))
         return Move(state, discount, jnp.exp(-signs * along - jnp.sum(shift**2) / 2))
 
-    def scattered_prices(self, share: Array | float, normals: Array) -> Float[Array, "assets paths"]:
+    def scattered_prices(
+        self, share: Array | float, normals: Array
+    ) -> Float[Array, "assets paths"]:
         """Today's prices, spread by this share of their deviation at the last date."""
         market = self.market_today()[:, None, None]
-        normals = self._mixed(normals)[:, None] * jnp.array([[1.0], [0.0]])
-        state = jnp.broadcast_to(market, (len(market), *normals.shape[1:]))
-        ends, _ = self._step(self.today, self.dates[-1] * share**2, state, normals)
+        end = self.dates[-1] * share**2
+        ends, _ = self._step(self.today, end, market, normals, jnp.array([[1.0], [0.0]]), None)
         moved, calm, spot = ends[: self.assets, 0], ends[: self.assets, 1], market[: self.assets, 0]
         return spot * (moved / calm) if self.positive else spot + (moved - calm)
 
-    def _mixed(self, normals: Array) -> Array:
-        return normals if self.mixer is None else self.mixer(normals)
+    def _step(
+        self,
+        start: Array,
+        end: Array,
+        state: Array,
+        normals: Array,
+        signs: Array,
+        shift: Array | None,
+    ) -> tuple[Array, Array]:
+        """The state and the discount after a step on `signs * normals + shift`."""
+        model, mix = self.model, self.mixer or (lambda normals: normals)
+        shape = (len(state), len(signs), normals.shape[-1])
 
-    def _step(self, start: Array, end: Array, state: Array, normals: Array) -> tuple[Array, Array]:
-        # A step of no length is never asked of the model: its derivative would hold 1 / sqrt(0).
-        moves = end > start
-        end = jnp.where(moves, end, start + 1e-3)
-
-        def apply(method: Callable[..., Array]) -> Array:
-            if self.model.vectorized:
-                return method(start, end, state, normals)
-            return each_path(lambda *path: method(start, end, *path), state, normals)
-
-        following = apply(self.model.step)
-        if following.shape != state.shape:
-            raise ValueError(
-                f"{type(self.model).__name__}.step must return a state of shape "
-                f"{state.shape[:1]}; got {following.shape[:-2]}."
+        @jax.jit
+        def take(
+            start: Array, end: Array, state: Array, normals: Array, shift: Any
+        ) -> tuple[Array, Array]:
+            state, normals = jnp.broadcast_to(state, shape), normals[:, None] * signs
+            arrays = (state, normals if shift is None else normals + by_row(shift, normals))
+            following, discount = (
+                method(start, end, *arrays)
+                if model.vectorized
+                else each_path(functools.partial(method, start, end), *arrays)
+                for method in (model.step, model.discount)
             )
-        return jnp.where(moves, following, state), jnp.where(moves, apply(self.model.discount), 1)
+            if following.shape != shape or discount.ndim > 2:
+                raise ValueError(
+                    f"{type(model).__name__}.step must return a state of shape {shape[:1]}, and "
+                    f"discount one number; got {following.shape[:-2]} and {discount.shape[:-2]}."
+                )
+            return following, discount
+
+        def stay(start: Array, end: Array, state: Array, *_: Any) -> tuple[Array, Array]:
+            return jnp.broadcast_to(state, shape), jnp.ones(jax.eval_shape(take, *inputs)[1].shape)
+
+        # A step of no length is never asked of the model: its derivative would hold 1 / sqrt(0).
+        inputs = (start, end, state, mix(normals), None if shift is None else mix(shift))
+        return lax.cond(end > start, take, stay, *inputs)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
@@ -72,8 +73,9 @@ def run_forward(
 
     def advance(state: Array, step: Array) -> tuple[Array, PyTree]:
         date = origin + 1 + step
-        move = kernel(lambda *a: chain.move(date, *a, sides), state, walk(step))
-        return move.state[:, 0], record(date, move)
+        move = chain.move(date, state, walk(step), sides)
+        # In reverse mode this slice becomes a padding, which must not fuse with its neighbours.
+        return kernel(first_side, move.state), record(date, move)
 
     def body(state: Array, step: Array) -> tuple[Array, PyTree]:
         return _on_date(chain, origin, step, advance, state, step)
@@ -104,5 +106,6 @@ def walk_back(
 
 def _on_date(chain: Chain, origin: Index, step: Array, function: Any, *arguments: Any) -> PyTree:
     if isinstance(origin, int):
-        return kernel(function, *arguments)
+        # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
+        return kernel(jax.checkpoint(lambda *a: function(*a), prevent_cse=False), *arguments)
     return when(origin + 1 + step < len(chain.dates), function, *arguments)

@@ -72,7 +72,9 @@ class KnockOut(Payoff):
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
         if self.upper is not None and self.lower is not None:
-            yield Condition("lower must be below upper", lambda _, a, b: a < b, (self.lower, self.upper))
+            yield Condition(
+                "lower must be below upper", lambda _, a, b: a < b, (self.lower, self.upper)
+            )
 
     def survival(self, prices: Prices) -> Array:
         inner = self.payoff.survival(prices)

@@ -136,6 +136,7 @@ class Single(Vanilla):
         return prices[0]
 
 
+# Each class names its constructor, or type checkers would infer one that takes only arrays.
 class Put(Single):
     """The strike less the price, if positive.
 
@@ -143,17 +144,23 @@ class Put(Single):
     4.0
     """
 
+    __init__ = Vanilla.__init__
+
     sign: ClassVar[int] = -1
 
 
 class Call(Single):
     """The price less the strike, if positive."""
 
+    __init__ = Vanilla.__init__
+
     sign: ClassVar[int] = 1
 
 
 class MaxCall(Vanilla):
     """A call on the largest price."""
+
+    __init__ = Vanilla.__init__
 
     sign: ClassVar[int] = 1
 
@@ -164,6 +171,8 @@ class MaxCall(Vanilla):
 class MinPut(Vanilla):
     """A put on the smallest price."""
 
+    __init__ = Vanilla.__init__
+
     sign: ClassVar[int] = -1
 
     def underlying(self, prices: Prices) -> Array:
@@ -172,6 +181,8 @@ class MinPut(Vanilla):
 
 class SpreadCall(Vanilla):
     """A call on the first of two prices less the second."""
+
+    __init__ = Vanilla.__init__
 
     sign: ClassVar[int] = 1
     required_assets: ClassVar[int | None] = 2
@@ -193,7 +204,7 @@ class Weighted(Vanilla):
     def check_assets(self, assets: int) -> None:
         if self.weights is not None and len(self.weights) != assets:
             raise ValueError(
-                f"weights has {len(self.weights)} entries; give one for each of the {assets} assets."
+                f"weights has {len(self.weights)} entries; give one for each of {assets} assets."
             )
 
 
@@ -205,11 +216,15 @@ class Basket(Weighted):
 class BasketPut(Basket):
     """A put on the weighted sum of the prices; by default on their mean."""
 
+    __init__ = Weighted.__init__
+
     sign: ClassVar[int] = -1
 
 
 class BasketCall(Basket):
     """A call on the weighted sum of the prices; by default on their mean."""
+
+    __init__ = Weighted.__init__
 
     sign: ClassVar[int] = 1
 
@@ -222,10 +237,14 @@ class Geometric(Weighted):
 class GeometricPut(Geometric):
     """A put on the product of the prices raised to their weights; by default 1 / assets."""
 
+    __init__ = Weighted.__init__
+
     sign: ClassVar[int] = -1
 
 
 class GeometricCall(Geometric):
     """A call on the product of the prices raised to their weights; by default 1 / assets."""
+
+    __init__ = Weighted.__init__
 
     sign: ClassVar[int] = 1

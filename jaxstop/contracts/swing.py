@@ -78,7 +78,9 @@ class Swing(Dated):
         yield from super().conditions()
         yield Condition(
             "refraction must span no more dates than when the Swing was made: make a new one",
-            lambda xp, refraction, dates: _skipped(xp, dates, refraction).max() <= self.longest_wait,
+            lambda xp, refraction, dates: (
+                _skipped(xp, dates, refraction).max() <= self.longest_wait
+            ),
             (self.refraction, self.dates),
         )
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +9,22 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..chain.chain import Chain
+from ..chain.pilots import scattered_prices
 from ..chain.problem import Problem
 from ..regression.features import Features, Prices
 from ..regression.regression import Task
-from ..regression.surface import Surface
+from ..regression.surface import Frame, Surface
 from ..sampling.bits import seed_for
 from ..sampling.chunks import Placement
-from ..support.arrays import frozen
+from ..support.arrays import frozen, put
 from ..support.checks import Status
 from ..support.compilation import compiled
 from ..support.progress import tick
+from .boundary import boundary_correction
 from .methods import Method
 from .policy import Policy
 from .rule import Rule
 
-MAX_STORED_BYTES = 8 * 2**30
 _FITTING_DRAWS = 0
 
 
@@ -48,13 +48,24 @@ def learn(
     width = max(chain.width(feature_count), functions // 16)
     chunks = placement.chunks(method.paths, width, unit=method.sampler.unit)
     seed, horizon = seed_for(key, _FITTING_DRAWS), method._horizon(dates)
-    task = Task(chain, features, basis, method.sampler, chunks, seed, 1 + method.control, horizon)
+    task = Task(
+        chain,
+        features,
+        basis,
+        method.sampler,
+        chunks,
+        seed,
+        1 + method.control,
+        horizon,
+        method.correct_boundary,
+    )
 
     if dates == 1:
-        surfaces = Surface.zero(feature_count + basis.payoff, chain.rights.modes, functions)
+        row = jnp.zeros((1, feature_count + basis.payoff))
+        surfaces = Surface.zeros(Frame(row, row), dates, chain.rights.modes, functions)
     else:
-        surfaces = _induce(task, method, progress)
-    failure = "the fit met a NaN or infinity in the payoff, the features or the paths"
+        surfaces = _induce(task, method, functions, progress)
+    failure = "the fit met a NaN or infinity in the payoff, features, basis or paths"
     status = (
         Status.of(problem.conditions())
         | Status.of(regression.conditions())
@@ -62,8 +73,23 @@ def learn(
     )
     method = dataclasses.replace(method, features=features)
     return frozen(
-        Policy(method, chain.dates, status, chain.payoff, chain.rights, surfaces, chain.assets, chain.size)
+        Policy(
+            method,
+            chain.dates,
+            status,
+            chain.payoff,
+            chain.rights,
+            surfaces,
+            _price_range(chain),
+            chain.assets,
+            chain.size,
+        )
     )
+
+
+def _price_range(chain: Chain) -> Array:
+    prices = jnp.append(scattered_prices(chain, 0.8), chain.market_today()[: chain.assets])
+    return jnp.stack([prices.min(), prices.max()])
 
 
 def count_features(chain: Chain, features: Features) -> int:
@@ -71,31 +97,25 @@ def count_features(chain: Chain, features: Features) -> int:
     return len(jax.eval_shape(lambda: features(jnp.zeros(()), prices, rest)))
 
 
-def _induce(task: Task, method: Method, progress: bool) -> Surface:
-    regression, dates = method.regression, len(task.chain.dates)
-    store = regression.prepare(task)
-    _check_size(store, task)
+def _induce(task: Task, method: Method, functions: int, progress: bool) -> Surface:
+    dates, rights = len(task.chain.dates), task.chain.rights
+    store, frame, regress = method.regression.begin(task)
 
     def step(carry: tuple[PyTree, Surface], date: Array) -> tuple[tuple[PyTree, Surface], None]:
         store, surfaces = carry
-        target = functools.partial(method._target, Rule(surfaces, task.basis, task.chain.rights))
-        store, surface = regression.regress(task, store, date, target)
+        target = functools.partial(method._target, Rule(surfaces, task.basis, rights))
+        store, fit = regress(store, date, target)
+        surfaces = put(surfaces, date, fit.surface)
+        if method.correct_boundary:
+            correction = boundary_correction(Rule(surfaces, task.basis, rights), date, fit)
+            surfaces = dataclasses.replace(
+                surfaces, correction=put(surfaces.correction, date, correction)
+            )
         if progress:
-            tick("fit", dates - 1, surface.rank)
-        return (store, jax.tree.map(lambda whole, x: whole.at[date].set(x), surfaces, surface)), None
+            tick("fit", dates - 1, fit.surface.rank)
+        return (store, surfaces), None
 
     # Nothing follows the last date, so its surface stays zero.
-    _, one = jax.eval_shape(lambda store: regression.regress(task, store, 0, lambda _, __, later: later), store)
-    surfaces = jax.tree.map(lambda x: jnp.zeros((dates, *x.shape), x.dtype), one)
+    surfaces = Surface.zeros(frame, dates, rights.modes, functions)
     (_, surfaces), _ = lax.scan(step, (store, surfaces), jnp.arange(dates - 1), reverse=True)
     return surfaces
-
-
-def _check_size(store: PyTree, task: Task) -> None:
-    size = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(store))
-    if size > MAX_STORED_BYTES * task.chunks.devices:
-        raise ValueError(
-            f"paths={task.chunks.paths} on {len(task.chain.dates)} dates would store "
-            f"{size / 2**30:.1f} GiB, past the limit of {MAX_STORED_BYTES // 2**30} GiB a device. "
-            "Use fewer paths, dates or features, or spread them with mesh=."
-        )

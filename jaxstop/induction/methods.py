@@ -1,6 +1,7 @@
 """The two backward recursions. They differ only in what a regression's target is."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -25,6 +26,7 @@ class Method(Summary):
     sampler: Sampler
     control: bool = eqx.field(static=True)
     importance: bool = eqx.field(static=True)
+    correct_boundary: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -36,6 +38,7 @@ class Method(Summary):
         sampler: Any = None,
         control: bool = False,
         importance: bool = False,
+        correct_boundary: bool = False,
     ) -> None:
         require_type("regression", regression, Regression, "LeastSquares() or a PseudoRegression")
         self.regression = regression
@@ -45,6 +48,7 @@ class Method(Summary):
         self.sampler = as_sampler(Independent() if sampler is None else sampler)
         self.control = control
         self.importance = importance
+        self.correct_boundary = correct_boundary
 
     @abc.abstractmethod
     def _horizon(self, dates: int) -> int:
@@ -54,7 +58,7 @@ class Method(Summary):
     def _target(self, rule: Rule, date: Index, seen: Observation, later: Array) -> Array: ...
 
     def _rows(self) -> Rows:
-        names = ("regression", "basis", "features", "paths", "sampler", "control", "importance")
+        names = [field.name for field in dataclasses.fields(self)]
         return [(name, describe(getattr(self, name))) for name in names]
 
 
@@ -68,6 +72,8 @@ class TsitsiklisVanRoy(Method):
 
     The arguments are those of `LongstaffSchwartz`.
     """
+
+    __init__ = Method.__init__
 
     def _horizon(self, dates: int) -> int:
         return 1
@@ -83,7 +89,10 @@ class LongstaffSchwartz(Method):
     `features` stand between the state and the basis. `sampler` draws the normals, `control`
     subtracts a martingale made from the fit, and `importance` steers paths to the money when
     exercise is rare. These three also become the defaults for valuing the policy.
+    `correct_boundary` shifts each date's fit by its mean error near the exercise boundary.
     """
+
+    __init__ = Method.__init__
 
     def _horizon(self, dates: int) -> int:
         return dates - 1

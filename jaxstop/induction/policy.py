@@ -35,6 +35,7 @@ class Policy(Summary):
     _payoff: Payoff
     _rights: Rights
     _surfaces: Surface
+    _price_range: Float[Array, "..."]  # where the model's prices lie, for plots
     assets: int = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
 
@@ -74,7 +75,11 @@ class Policy(Summary):
             ("dates", numbers(self.dates)),
             ("state", f"{self.state_size} numbers, of which {self.assets} are prices"),
         ]
-        return rows + self._warnings() + ([] if self.status.ok.all() else [("status", self.status.message)])
+        return (
+            rows
+            + self._warnings()
+            + ([] if self.status.ok.all() else [("status", self.status.message)])
+        )
 
     def _warnings(self) -> Rows:
         dates = np.asarray(self.dates)[np.asarray(self.degenerate)]

@@ -11,7 +11,7 @@ from ..chain.trajectory import Observation, first_side
 from ..contracts.contract import Rights
 from ..regression.bases import Basis
 from ..regression.surface import Surface
-from ..support.arrays import Index, by_row, safe_divide, select
+from ..support.arrays import Index, by_row, pick, safe_divide
 from ..support.compilation import kernel
 from ..support.derivatives import crossing
 
@@ -31,13 +31,15 @@ class Rule(eqx.Module):
     rights: Rights
 
     def choose(self, date: Index, features: Array, payoff: Array) -> Choice:
-        continuation = kernel(
-            lambda surface, *a: surface(self.basis, *a), select(self.surfaces, date), features, payoff
-        )
+        surface = pick(self.surfaces, date)
+        continuation = kernel(lambda fitted, *a: fitted(self.basis, *a), surface, features, payoff)
         hold = self.rights.after_holding(continuation)
+        hold += jnp.where(payoff > 0, by_row(surface.correction, hold), 0)
         remainder = self.rights.after_exercise(date, continuation)
         allowed = by_row(self.rights.allowed(date), hold)
-        return Choice(hold, remainder, allowed, allowed & (payoff > 0) & (payoff + remainder > hold))
+        return Choice(
+            hold, remainder, allowed, allowed & (payoff > 0) & (payoff + remainder > hold)
+        )
 
     def step_back(self, date: Index, seen: Observation, later: Array | None) -> tuple[Array, Array]:
         """Each mode's value a date earlier, and whether it exercised.
@@ -45,7 +47,9 @@ class Rule(eqx.Module):
         `later` is what each path goes on to collect after this date; without it, the fitted
         continuation value stands in.
         """
-        choice = self.choose(date, seen.features, seen.payoff if seen.signal is None else seen.signal)
+        choice = self.choose(
+            date, seen.features, seen.payoff if seen.signal is None else seen.signal
+        )
         taken = jnp.where(choice.allowed, seen.payoff + choice.remainder, -jnp.inf)
         estimate = jnp.maximum(choice.hold, taken)
         exercised, payoff = first_side(choice.exercise), first_side(seen.payoff)
@@ -60,12 +64,22 @@ class Rule(eqx.Module):
         factor = seen.discount * seen.weight
         value *= first_side(factor)
         if len(seen.payoff) == 2:
-            # The draws and their mirror image are equally likely, so this control has mean
-            # zero whatever the fit; with a good fit it is most of the step's noise.
-            worth = factor * estimate
-            value -= (worth[:, 0] - worth[:, 1]) / 2
-        # A NaN payoff would otherwise pass for a decision to hold.
-        return jnp.where(jnp.isfinite(payoff), value, jnp.nan), exercised
+            value -= _control(seen, factor * estimate)
+        # A NaN payoff or fit would otherwise pass for a decision to hold.
+        return jnp.where(jnp.isfinite(payoff + first_side(choice.hold)), value, jnp.nan), exercised
+
+
+def _control(seen: Observation, worth: Array) -> Array:
+    """The odd part of a step's fitted worth, which with a good fit is most of its noise.
+
+    The draws and their mirror image are equally likely, so its mean is zero whatever the fit.
+    """
+    odd_part = (worth[:, 0] - worth[:, 1]) / 2
+    if seen.likelihood is None:
+        return odd_part
+    # A steered path far from the money has a large weight, which would magnify the fit's errors.
+    is_plain = seen.likelihood[0] == seen.likelihood[1]
+    return jnp.where(is_plain | ((seen.payoff[0] > 0) & (seen.payoff[1] > 0)), odd_part, 0)
 
 
 def _boundary_term(choice: Choice, signal: Array, advantage: Array) -> Array:
@@ -76,11 +90,18 @@ def _boundary_term(choice: Choice, signal: Array, advantage: Array) -> Array:
     """
     margin = first_side(signal + choice.remainder - choice.hold)
     is_open = first_side(choice.allowed & (signal > 0))
-
-    def mean_size(where: Array) -> Array:
-        total = jnp.where(where, jnp.abs(margin), 0).sum(-1, keepdims=True)
-        return safe_divide(total, where.sum(-1, keepdims=True, dtype=total.dtype))
-
-    width = jnp.maximum(0.5 * mean_size(is_open & (margin > 0)), 0.02 * mean_size(is_open))
+    width = boundary_width(margin_sums(margin, is_open))
     surprise = jnp.where(is_open, advantage - margin, 0)
     return crossing(margin, lax.stop_gradient(width)) * lax.stop_gradient(surprise)
+
+
+def margin_sums(margin: Array, is_open: Array) -> Array:
+    """Counts and total sizes of the margins by which exercise wins, and of all margins."""
+    groups = jnp.stack([is_open & (margin > 0), is_open]).astype(margin.dtype)
+    return jnp.stack([groups, groups * jnp.abs(margin)]).sum(-1, keepdims=True)
+
+
+def boundary_width(sums: Array) -> Array:
+    """How small a margin counts as on the boundary, for each mode."""
+    winning, overall = safe_divide(sums[1], sums[0])
+    return jnp.maximum(0.5 * winning, 0.02 * overall)

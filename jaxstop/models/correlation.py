@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..support.arrays import Numbers, as_array, product, row_sum, safe_divide, safe_sqrt
 from ..support.checks import Condition, Domain
+from ..support.compilation import kernel
 
 _ROUNDING = 1e-6
 
@@ -33,7 +34,7 @@ class Mixer(eqx.Module):
     def __call__(self, normals: Float[Array, "assets *paths"]) -> Float[Array, "assets *paths"]:
         if self.common is None:
             return product(self.own, normals)
-        return self.own * normals + self.common * row_sum(normals)
+        return self.own * normals + self.common * kernel(row_sum, normals)
 
 
 def as_correlation(correlation: Numbers, assets: int) -> Array:
@@ -56,7 +57,9 @@ def correlation_conditions(correlation: Array) -> Iterator[Condition]:
     if correlation.ndim:
         yield Condition(
             "correlation must be symmetric, with ones on its diagonal",
-            lambda xp, c: xp.all(abs(c - c.T) <= _ROUNDING) & xp.all(abs(xp.diag(c) - 1) <= _ROUNDING),
+            lambda xp, c: (
+                xp.all(abs(c - c.T) <= _ROUNDING) & xp.all(abs(xp.diag(c) - 1) <= _ROUNDING)
+            ),
             (correlation,),
         )
         yield Condition(

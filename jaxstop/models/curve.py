@@ -1,6 +1,7 @@
 """Market data that changes with time."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -53,7 +54,7 @@ class Curve(Checked):
         yield from super().conditions()
         yield increasing("times", self.times)
 
-    def levels(self) -> Array:
+    def levels(self) -> Any:
         return self.values
 
 
@@ -76,6 +77,9 @@ class CashDividends(Checked):
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
         yield increasing("times", self.times)
+
+    def levels(self) -> Any:
+        return self.amounts
 
     def paid(self, start: Scalar, end: Scalar) -> Array:
         # A dividend on a date belongs to the step that ends there, however the two were rounded.

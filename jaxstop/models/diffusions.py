@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, Scalar, by_row, safe_divide
+from ..support.arrays import Numbers, Scalar, by_row
 from ..support.checks import ANY, NON_NEGATIVE, POSITIVE, Condition, Domain, require_type
 from .correlation import Mixer, as_correlation, correlation_conditions, correlation_domain
 from .curve import (
@@ -107,6 +107,10 @@ class BlackScholes(Diffusion):
             require_assets("cash_dividends", cash_dividends.amounts.shape[1:], self.spot.size)
         self.cash_dividends = cash_dividends
 
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {**super().domains, "cash_dividends": NON_NEGATIVE}
+
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         deviation = deviation_over(self.volatility, start, end)
         drift = self._growth(start, end) - deviation**2 / 2
@@ -129,9 +133,13 @@ class Bachelier(Diffusion):
     spread without drift, set `dividend_yield` to the rate.
     """
 
+    __init__ = Diffusion.__init__
+
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         growth = self._growth(start, end)
-        deviation = deviation_over(self.volatility, start, end) * jnp.sqrt(average_decay(-2 * growth))
+        deviation = deviation_over(self.volatility, start, end) * jnp.sqrt(
+            average_decay(-2 * growth)
+        )
         return state * by_row(jnp.exp(growth), state) + by_row(deviation, state) * normals
 
     def _breaks(self) -> list[Array]:

@@ -77,7 +77,7 @@ class Heston(Model):
         return jnp.stack([self.spot, self.variance])
 
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
-        price, variance = state
+        price, variance = jnp.unstack(state)
         length, reversion = end - start, self.mean_reversion * (end - start)
         duration = length * average_decay(reversion)
         pull = self.long_variance * self.mean_reversion * duration
@@ -88,7 +88,9 @@ class Heston(Model):
         own_share = 1 - self.correlation**2
         leverage = self.correlation * (1 + reversion / 2) - self.vol_of_variance * length / 4
         exposure = leverage + own_share * self.vol_of_variance * length / 4
-        surprise, correction = _surprise(mean, deviation, self.vol_of_variance, exposure, normals[0])
+        surprise, correction = _surprise(
+            mean, deviation, self.vol_of_variance, exposure, normals[0]
+        )
         following = jnp.maximum(mean + self.vol_of_variance * surprise, 0)
         expected = self.long_variance * (length - duration) + variance * duration
         accrued = own_share * jnp.maximum(expected + length / 2 * (following - mean), 0)

@@ -51,7 +51,9 @@ class HullWhite(Model):
         """The bond's price times a log-normal of mean 1, correlated with the rate's step."""
         length = end - start
         variance = self._integral_variance(length)
-        shared = safe_divide(self._duration(length) ** 2 / 2, safe_sqrt(self._rate_variance(length)))
+        shared = safe_divide(
+            self._duration(length) ** 2 / 2, safe_sqrt(self._rate_variance(length))
+        )
         shock = shared * normals[0] + safe_sqrt(variance - shared**2) * normals[1]
         noise = jnp.exp(-self.volatility * shock - self.volatility**2 * variance / 2)
         return self.bond_prices(start, end[None], state[0])[0] * noise

@@ -17,7 +17,7 @@ Normals = Float[Array, "factors *paths"]
 
 
 class Traits(eqx.Module):
-    """Deviations and dividends over some horizon. A scalar means that all assets are alike in it."""
+    """Deviations and dividends over some horizon. A scalar holds for all assets alike."""
 
     deviations: Float[Array, "..."]
     correlation: Float[Array, "..."]
@@ -107,5 +107,7 @@ def average_decay(exponent: Array) -> Array:
     """(1 - exp(-x)) / x, by its series near 0, where the quotient loses its derivative."""
     small = jnp.abs(exponent) < 0.05
     x = jnp.where(small, 1, exponent)
-    series = jnp.polyval(jnp.array([1 / 5040, -1 / 720, 1 / 120, -1 / 24, 1 / 6, -1 / 2, 1]), exponent)
+    series = jnp.polyval(
+        jnp.array([1 / 5040, -1 / 720, 1 / 120, -1 / 24, 1 / 6, -1 / 2, 1]), exponent
+    )
     return jnp.where(small, series, -jnp.expm1(-x) / x)

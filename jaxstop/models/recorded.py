@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..support.arrays import Numbers, as_array
-from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, Condition, Domain, as_count, increasing
+from ..support.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Checked,
+    Condition,
+    Domain,
+    as_count,
+    increasing,
+)
 from .curve import Curve, Term, as_term
 
 

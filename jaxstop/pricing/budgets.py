@@ -44,7 +44,7 @@ def valuation_paths(problem: Problem) -> int:
 
 
 def greeks_paths(problem: Problem) -> int:
-    return min(valuation_paths(problem), 2**19)
+    return min(2 * valuation_paths(problem), 2**19)
 
 
 def bound_paths(problem: Problem) -> int:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..chain.pilots import fixed_normals
+from ..chain.pilots import scattered_prices
 from ..chain.problem import Problem
 from ..contracts.memory import KnockOut
 from ..contracts.payoffs import Basket, Geometric, MaxCall, MinPut, Vanilla
@@ -20,7 +20,15 @@ from ..models.diffusions import BlackScholes
 from ..models.model import Traits
 from ..models.recorded import Paths
 from ..regression.bases import Hermite
-from ..regression.features import Features, Largest, LogPrices, Prices, Smallest, Underlying, logarithm
+from ..regression.features import (
+    Features,
+    Largest,
+    LogPrices,
+    Prices,
+    Smallest,
+    Underlying,
+    logarithm,
+)
 from ..regression.least_squares import LeastSquares
 from ..regression.measures import Simulated
 from ..regression.pseudo import PseudoRegression
@@ -40,14 +48,18 @@ _DISPERSION = 0.3
 Costs = tuple[int, ...]
 
 
-def choose_method(model: Any, contract: Any, *, paths: Any = None, regression: Any = None) -> Method:
+def choose_method(
+    model: Any, contract: Any, *, paths: Any = None, regression: Any = None
+) -> Method:
     """The method that the verbs use when given none. Adjust it with `dataclasses.replace`.
 
     `paths` counts fitting paths; fewer also shrink the basis. `regression` is "pseudo" or
     "least_squares" to insist on one.
     """
     if regression not in (None, "pseudo", "least_squares"):
-        raise ValueError(f'regression must be "pseudo", "least_squares" or None; got {regression!r}.')
+        raise ValueError(
+            f'regression must be "pseudo", "least_squares" or None; got {regression!r}.'
+        )
     paths = None if paths is None else as_count("paths", paths)
     return method_for(frozen(Problem.of(model, contract)), paths, regression)
 
@@ -62,18 +74,24 @@ def method_for(problem: Problem, paths: int | None, regression: str | None) -> M
     basis = _basis(count, costs, budgets.most_functions(problem, paths))
     if regression is None and not isinstance(model, Paths):
         shares_sample = model.homogeneous and not chain.memory_size
-        pays = len(chain.dates) <= _PSEUDO_MOST_DATES and basis.count(count) >= _PSEUDO_LEAST_FUNCTIONS
+        pays = (
+            len(chain.dates) <= _PSEUDO_MOST_DATES and basis.count(count) >= _PSEUDO_LEAST_FUNCTIONS
+        )
         regression = "pseudo" if shares_sample and pays else None
     chosen: Any = PseudoRegression(Simulated(_DISPERSION), in_the_money=True)
     if regression != "pseudo":
         dispersion = None if isinstance(model, Paths) else _DISPERSION
         chosen = LeastSquares(in_the_money=True, dispersion=dispersion)
-    options: Any = {} if isinstance(model, Paths) else {"sampler": Sobol(), "control": True, "importance": True}
+    options: Any = (
+        {}
+        if isinstance(model, Paths)
+        else {"sampler": Sobol(), "control": True, "importance": True, "correct_boundary": True}
+    )
     return frozen(LongstaffSchwartz(chosen, basis, paths=paths, features=features, **options))
 
 
 def _basis(features: int, costs: Costs, most_functions: int) -> Hermite:
-    highest = {1: 8, 2: 7}.get(features, 6)
+    highest = {1: 10, 2: 7}.get(features, 6)
     uneven = costs if max(costs[:features]) > 1 else None
     bases = [Hermite(degree=degree, payoff=True, costs=uneven) for degree in range(highest, 0, -1)]
     return next((basis for basis in bases if basis.count(features) <= most_functions), bases[-1])
@@ -94,7 +112,11 @@ def _features(problem: Problem) -> tuple[Features, Costs]:
         return contest, (1,) if assets == 2 else (1, 1, 2, 2, 2, 3)
     if isinstance(core, Vanilla) and not isinstance(chain.payoff, KnockOut):
         model = problem.model
-        if isinstance(core, Geometric) and isinstance(model, BlackScholes) and not model.cash_dividends:
+        if (
+            isinstance(core, Geometric)
+            and isinstance(model, BlackScholes)
+            and not model.cash_dividends
+        ):
             return Underlying(core, log=True), (1,)
         if isinstance(core, Basket) and assets > 2:
             return Composition(core, traits, log and core.weights is None), (1, 2)
@@ -103,28 +125,24 @@ def _features(problem: Problem) -> tuple[Features, Costs]:
     return _probe(problem, traits, count), (1,) * FEW_ASSETS + (2,)
 
 
-def _sample_prices(problem: Problem, spread: float) -> Array:
-    if isinstance(problem.model, Paths):
-        return problem.model.values[: problem.model.fitting_paths or None][:4096, -1].T
-    normals = spread * fixed_normals(0, problem.model.factors, 1024)
-    return problem.simulated_chain().scattered_prices(1.0, normals)
-
-
 def _traits(problem: Problem) -> Traits:
     model, horizon = problem.model, problem.contract.schedule[-1]
     if not isinstance(model, Paths) and (traits := model._traits(horizon)) is not None:
         return traits
-    prices = _sample_prices(problem, 1.0)
+    prices = scattered_prices(problem.chain(), 1.0)
     rows = logarithm(prices) if problem.chain().positive else prices
     return Traits(rows.std(1), jnp.zeros(()), jnp.zeros(()))
 
 
 def _probe(problem: Problem, traits: Traits, count: int) -> Probed:
     """Test on scattered prices whether the payoff reads only an extreme, or ignores their order."""
-    chain, prices = problem.chain(), _sample_prices(problem, 2.0)
+    chain, prices = problem.chain(), scattered_prices(problem.chain(), 2.0)
 
     def amount(prices: Array) -> Array:
-        time, memory = chain.dates[-1], chain.start(prices.shape[1])[chain.size - chain.memory_size :]
+        time, memory = (
+            chain.dates[-1],
+            chain.start(prices.shape[1])[chain.size - chain.memory_size :],
+        )
         return chain.payoff.amount(time, prices, chain.payoff.remember(0, time, prices, memory))
 
     amounts, pull_back = jax.vjp(amount, prices)
@@ -138,5 +156,9 @@ def _probe(problem: Problem, traits: Traits, count: int) -> Probed:
     if traits.alike and chain.assets <= FEW_ASSETS:
         is_contest |= unchanged(jnp.sort(prices, 0))
     slope = jnp.nan_to_num(pull_back(jnp.ones_like(amounts))[0]).sum(1)
-    contest = Contest(jnp.where(reads_smallest, -1.0, 1.0).astype(prices.dtype), traits, count, chain.positive)
-    return Probed(contest, is_contest.astype(prices.dtype), safe_divide(slope, jnp.abs(slope).sum()))
+    contest = Contest(
+        jnp.where(reads_smallest, -1.0, 1.0).astype(prices.dtype), traits, count, chain.positive
+    )
+    return Probed(
+        contest, is_contest.astype(prices.dtype), safe_divide(slope, jnp.abs(slope).sum())
+    )

@@ -80,7 +80,17 @@ def price(
     """
     problem, key = Problem.of(model, contract), _as_key(key)
     valuer = _valuer(
-        problem, key, method, policy, paths, sampler, control, importance, mesh, chunk_size, progress
+        problem,
+        key,
+        method,
+        policy,
+        paths,
+        sampler,
+        control,
+        importance,
+        mesh,
+        chunk_size,
+        progress,
     )
     return _price(valuer, key, progress)
 
@@ -114,7 +124,17 @@ def bounds(
     outer = outer if outer_paths is None else as_count("outer_paths", outer_paths, 2)
     inner = inner if inner_paths is None else as_count("inner_paths", inner_paths)
     valuer = _valuer(
-        problem, key, method, policy, paths, sampler, control, importance, mesh, chunk_size, progress
+        problem,
+        key,
+        method,
+        policy,
+        paths,
+        sampler,
+        control,
+        importance,
+        mesh,
+        chunk_size,
+        progress,
     )
     # The bounds are on one Bermudan problem, never on an extrapolation between two.
     lower = _price(valuer, key, progress, extrapolate=not isinstance(contract, American))
@@ -145,7 +165,17 @@ def greeks(
         raise NotImplementedError(JUMP_MESSAGE)
     paths = budgets.greeks_paths(problem) if paths is None else paths
     valuer = _valuer(
-        problem, key, method, policy, paths, sampler, control, importance, mesh, chunk_size, progress
+        problem,
+        key,
+        method,
+        policy,
+        paths,
+        sampler,
+        control,
+        importance,
+        mesh,
+        chunk_size,
+        progress,
     )
     return sensitivities(undifferentiable(valuer), key, jumps, progress)
 
@@ -156,7 +186,10 @@ def _fit(problem: Problem, method: Any, key: Array, placement: Placement, progre
     require_type("method", method, Method, "a LongstaffSchwartz or a TsitsiklisVanRoy")
     method, paths = frozen(with_array_leaves(method)), method.paths
     if isinstance(problem.model, Paths):
-        if not isinstance(method.regression, LeastSquares) or method.regression.dispersion is not None:
+        if (
+            not isinstance(method.regression, LeastSquares)
+            or method.regression.dispersion is not None
+        ):
             _require_simulation(problem, "PseudoRegression and dispersion choose where paths start")
         _require_plain_draws(problem, method.sampler, method.control, method.importance)
         paths = _rows("fitting", paths, problem.model.fitting_paths)
@@ -219,12 +252,16 @@ def _price(valuer: Valuer, key: Array, progress: bool, extrapolate: bool = True)
 @eqx.filter_jit
 def _bracket(lower: Price, gap: Estimate, status: Any) -> Bounds:
     upper = Estimate(lower.value + gap.value, jnp.hypot(lower.stderr, gap.stderr))
-    figures = jax.tree.map(status.guard, (Estimate(lower.value, lower.stderr), upper, gap))
-    return Bounds(*figures, lower.policy, status)
+    figures = {"lower": Estimate(lower.value, lower.stderr), "upper": upper, "gap": gap}
+    return Bounds(**jax.tree.map(status.guard, figures), policy=lower.policy, status=status)
 
 
 def _drift(problem: Problem, importance: bool) -> Array | None:
-    if not importance or isinstance(problem.model, Paths) or problem.model.factors > MAX_STEERED_FACTORS:
+    if (
+        not importance
+        or isinstance(problem.model, Paths)
+        or problem.model.factors > MAX_STEERED_FACTORS
+    ):
         return None
     return _steer(frozen(problem))
 
@@ -241,12 +278,8 @@ def _jumps(problem: Problem) -> Array:
 
 @compiled
 def _probe(problem: Problem) -> Array:
-    if isinstance(problem.model, Paths):
-        chain = problem.chain()
-        columns = jnp.argmin(jnp.abs(problem.model.times - chain.dates[:, None]), 1)
-        return payoff_jumps(chain, problem.model.values[:256, columns].transpose(1, 2, 0))
-    simulated = problem.simulated_chain()
-    return payoff_jumps(simulated, pilot_prices(simulated))
+    chain = problem.chain()
+    return payoff_jumps(chain, pilot_prices(chain, 256, 1.5))
 
 
 def _as_key(key: Any) -> Array:

@@ -35,13 +35,19 @@ class Basis(eqx.Module):
     def count(self, features: int) -> int: ...
 
     @abc.abstractmethod
-    def design(self, inputs: Inputs, weight: Array | float = 1.0) -> Float[Array, "functions *paths"]:
+    def design(
+        self, inputs: Inputs, weight: Array | float = 1.0
+    ) -> Float[Array, "functions *paths"]:
         """The value of every function at every point, times the point's weight."""
 
     def project(self, inputs: Inputs, weights: Float[Array, "rows paths"]) -> Array:
         """For each row of weights, the sum over points of weight times each function."""
-        size = max(SMALLEST_CHUNK, power_of_two_below(_TILE / self.count(len(inputs) - self.payoff)))
-        return sum_tiles(lambda points, rows: inner(rows, self.design(points)), size, inputs, weights)
+        size = max(
+            SMALLEST_CHUNK, power_of_two_below(_TILE / self.count(len(inputs) - self.payoff))
+        )
+        return sum_tiles(
+            lambda points, rows: inner(rows, self.design(points)), size, inputs, weights
+        )
 
     def evaluate(
         self, coefficients: Array, inputs: Inputs, inside: Bool[Array, "*paths"] | None
@@ -95,13 +101,17 @@ class Hermite(Basis):
     def count(self, features: int) -> int:
         return polynomials.count_terms(self._costs(features), self.degree) + self.payoff
 
-    def design(self, inputs: Inputs, weight: Array | float = 1.0) -> Float[Array, "functions *paths"]:
+    def design(
+        self, inputs: Inputs, weight: Array | float = 1.0
+    ) -> Float[Array, "functions *paths"]:
         return polynomials.design(self._terms(len(inputs)), inputs, weight)
 
     def project(self, inputs: Inputs, weights: Float[Array, "rows paths"]) -> Array:
         terms = self._terms(len(inputs))
         if len(weights) == 1 and moments.suits(terms):
-            return sum_tiles(partial(moments.project, terms), moments.TILE, inputs, weights[0])[None]
+            return sum_tiles(partial(moments.project, terms), moments.TILE, inputs, weights[0])[
+                None
+            ]
         return super().project(inputs, weights)
 
     def evaluate(
@@ -140,7 +150,9 @@ class FunctionBasis(Basis):
             raise ValueError(f"basis must return a vector for one path; got shape {shape}.")
         return shape[0] + self.payoff
 
-    def design(self, inputs: Inputs, weight: Array | float = 1.0) -> Float[Array, "functions *paths"]:
+    def design(
+        self, inputs: Inputs, weight: Array | float = 1.0
+    ) -> Float[Array, "functions *paths"]:
         split = len(inputs) - self.payoff
         return jnp.concatenate([each_path(self.function, inputs[:split]), inputs[split:]]) * weight
 

@@ -44,7 +44,9 @@ def as_rows(name: str, points: Numbers, size: int) -> tuple[Array, tuple[int, ..
     if size == 1 and (points.ndim < 2 or points.shape[-1] != 1):
         points = points[..., None]
     if points.shape[-1:] != (size,):
-        raise ValueError(f"{name} must have a last axis of length {size}; got shape {points.shape}.")
+        raise ValueError(
+            f"{name} must have a last axis of length {size}; got shape {points.shape}."
+        )
     return points.reshape(-1, size).T, points.shape[:-1]
 
 
@@ -94,5 +96,9 @@ def _fit(x: Array, y: Array, basis: Basis, regression: Any) -> FittedFunction:
         measure = regression.measure
         frame = measure.frame(0, 1, dimensions) if isinstance(measure, Gaussian) else None
         if projector := regression.known_projector(sample, frame):
-            return FittedFunction(basis, features, regression.project(projector, sample, targets, 0.0))
-    return FittedFunction(basis, features, least_squares(sample, targets, regression.residual_passes))
+            return FittedFunction(
+                basis, features, regression.project(projector, sample, targets, 0.0)
+            )
+    return FittedFunction(
+        basis, features, least_squares(sample, targets, regression.residual_passes)
+    )

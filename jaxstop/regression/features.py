@@ -10,19 +10,15 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..contracts.payoffs import Vanilla, as_function
 from ..support.arrays import (
-    Numbers,
+    UNROLLED_ROWS,
     Scalar,
-    as_array,
-    by_row,
     each_path,
-    row_max,
-    row_sum,
-    safe_divide,
 )
 from ..support.checks import as_count, require_type
 from ..support.compilation import kernel
@@ -78,34 +74,62 @@ class Ranked(Features):
 class Largest(Ranked):
     """The logarithms of the `count` largest prices, largest first; the prices if `log=False`."""
 
+    __init__ = Ranked.__init__
+
     sign: ClassVar[int] = 1
 
 
 class Smallest(Ranked):
     """As `Largest`, for the smallest prices, smallest first."""
 
+    __init__ = Ranked.__init__
+
     sign: ClassVar[int] = -1
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def largest_rows(rows: Rows, count: int) -> Array:
-    """Merge sorted lists in pairs by min and max alone; a sort would not vectorise over paths."""
+    """Merge sorted lists by min and max alone; a sort would not vectorise over paths."""
 
-    def merge(lists: list[Array]) -> list[Array]:
-        if len(lists[0]) % 2:
-            lists = [jnp.concatenate([x, jnp.full_like(x[:1], -jnp.inf)]) for x in lists]
-        left, right = zip(*(jnp.split(x, 2) for x in lists), strict=True)
-        merged = []
-        for rank in range(min(count, 2 * len(lists))):
-            options = [left[rank], right[rank]] if rank < len(lists) else []
-            splits = range(max(0, rank - len(lists)), min(rank, len(lists)))
-            options += [jnp.minimum(left[i], right[rank - 1 - i]) for i in splits]
-            merged.append(functools.reduce(jnp.maximum, options))
-        return merged
+    def merge(left: list[Array], right: list[Array]) -> list[Array]:
+        def at(rank: int) -> Array:
+            options = [side[rank] for side in (left, right) if rank < len(side)]
+            splits = range(max(0, rank - len(right)), min(rank, len(left)))
+            options += [jnp.minimum(left[k], right[rank - 1 - k]) for k in splits]
+            return functools.reduce(jnp.maximum, options)
 
-    lists = [rows]
-    while len(lists[0]) > 1:
-        lists = kernel(merge, lists)
-    return jnp.concatenate(lists)
+        return [at(rank) for rank in range(min(count, len(left) + len(right)))]
+
+    def merge_all(lists: list[list[Array]]) -> list[Array]:
+        middle = len(lists) // 2
+        return merge(merge_all(lists[:middle]), merge_all(lists[middle:])) if middle else lists[0]
+
+    def merge_groups(ranks: Array) -> Array:
+        """From (rank, list, *paths) to several times fewer lists."""
+        ways = min(ranks.shape[1], UNROLLED_ROWS if len(ranks) == 1 else 4)
+        padding = [(0, 0), (0, -ranks.shape[1] % ways)] + [(0, 0)] * (ranks.ndim - 2)
+        return kernel(
+            lambda ranks: jnp.stack(merge_all([list(x) for x in jnp.split(ranks, ways, axis=1)])),
+            jnp.pad(ranks, padding, constant_values=-jnp.inf),
+        )
+
+    ranks = rows[None]
+    while ranks.shape[1] > 1:
+        ranks = merge_groups(ranks)
+    return ranks[:, 0]
+
+
+@largest_rows.defjvp
+def _largest_tangent(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Each rank follows its asset; autodiff would retrace every comparison of the merge."""
+    rows, ranks = primals[0], largest_rows(primals[0], count)
+
+    @jax.checkpoint
+    def follow(rows: Array, ranks: Array, changes: Array) -> Array:
+        ties = sum(ranks == rank for rank in ranks)
+        return jnp.stack([jnp.where(rows == rank, changes, 0).sum(0) for rank in ranks]) / ties
+
+    return ranks, follow(rows, ranks, tangents[0])
 
 
 class Underlying(Features):
@@ -140,4 +164,6 @@ class FunctionFeatures(Features):
 def as_features(features: Any) -> Features:
     if isinstance(features, Features):
         return features
-    return FunctionFeatures(as_function("features", features, "(t, state), or a built-in such as LogPrices()"))
+    return FunctionFeatures(
+        as_function("features", features, "(t, state), or a built-in such as LogPrices()")
+    )

@@ -5,16 +5,16 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from ..chain.trajectory import Observation, run_forward
 from ..sampling.chunks import Batch
-from ..support.arrays import Index, Numbers, as_array, select
+from ..support.arrays import Index, Numbers, as_array, pick
 from ..support.checks import NON_NEGATIVE, Domain, as_count
 from .measures import dispersed_start
 from .projector import least_squares
-from .regression import Regression, StepBack, Task
-from .surface import Surface
+from .regression import Fit, Plan, Regression, StepBack, Task
+from .sample import Sample
 
 
 class LeastSquares(Regression):
@@ -30,7 +30,11 @@ class LeastSquares(Regression):
     residual_passes: int = eqx.field(static=True)
 
     def __init__(
-        self, *, in_the_money: bool = False, dispersion: Numbers | None = None, residual_passes: Any = 0
+        self,
+        *,
+        in_the_money: bool = False,
+        dispersion: Numbers | None = None,
+        residual_passes: Any = 0,
     ) -> None:
         self.in_the_money = in_the_money
         self.dispersion = None if dispersion is None else as_array("dispersion", dispersion)
@@ -40,7 +44,7 @@ class LeastSquares(Regression):
     def domains(self) -> Mapping[str, Domain]:
         return {"dispersion": NON_NEGATIVE}
 
-    def prepare(self, task: Task) -> PyTree:
+    def begin(self, task: Task) -> Plan:
         chain, dates = task.chain, len(task.chain.dates)
 
         def simulate(batch: Batch) -> tuple[Observation, Array]:
@@ -49,13 +53,17 @@ class LeastSquares(Regression):
             paths = run_forward(chain, task.observe, start, walk, steps=dates, sides=task.sides)
             return paths, jnp.zeros((chain.rights.modes, batch.size))
 
-        return task.chunks.map(simulate)
+        paths, nothing = task.chunks.map(simulate)
+        task.check_size(paths)
 
-    def regress(
-        self, task: Task, store: PyTree, date: Index, step_back: StepBack
-    ) -> tuple[PyTree, Surface]:
-        paths, later = store
-        now, following = (select(paths, (slice(None), date + step)) for step in (0, 1))
-        targets = task.chunks.map(lambda _, *pieces: step_back(date + 1, *pieces), following, later)
-        sample = self._sample(task, self._points(task, now))
-        return (paths, targets), least_squares(sample, targets, self.residual_passes)
+        def sample_on(date: Index) -> Sample:
+            return self._sample(task, self._points(task, pick(paths, date, axis=1)))
+
+        def regress(later: Array, date: Array, step_back: StepBack) -> tuple[Array, Fit]:
+            following = pick(paths, date + 1, axis=1)
+            targets = task.chunks.map(lambda _, *x: step_back(date + 1, *x), following, later)
+            sample = sample_on(date)
+            surface = least_squares(sample, targets, self.residual_passes)
+            return targets, Fit(surface, sample, targets)
+
+        return Plan(nothing, sample_on(0).blank_frame(), regress)

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from ..chain.chain import Chain
 from ..chain.simulated import SimulatedChain
 from ..sampling.bits import Seed
-from ..sampling.chunks import Batch
-from ..sampling.samplers import Sampler
+from ..sampling.chunks import Batch, Chunks
+from ..sampling.samplers import Independent, Sampler
 from ..support.arrays import Index, Numbers, as_array, real
 from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, Domain, as_count
 from ..support.compilation import kernel
@@ -25,7 +25,13 @@ from .surface import Frame
 class Measure(Checked):
     @abc.abstractmethod
     def draw(
-        self, chain: SimulatedChain, date: Index, pooled: Any, sampler: Sampler, seed: Seed, batch: Batch
+        self,
+        chain: SimulatedChain,
+        date: Index,
+        pooled: Any,
+        sampler: Sampler,
+        seed: Seed,
+        batch: Batch,
     ) -> tuple[Float[Array, "size paths"], int]:
         """States for a date, or for all dates if `pooled`, and how many dimensions they took."""
 
@@ -63,7 +69,13 @@ class Simulated(Measure):
         return {"dispersion": NON_NEGATIVE}
 
     def draw(
-        self, chain: SimulatedChain, date: Index, pooled: Any, sampler: Sampler, seed: Seed, batch: Batch
+        self,
+        chain: SimulatedChain,
+        date: Index,
+        pooled: Any,
+        sampler: Sampler,
+        seed: Seed,
+        batch: Batch,
     ) -> tuple[Float[Array, "size paths"], int]:
         start, used = dispersed_start(chain, self.dispersion, sampler, seed, batch)
         steps = len(chain.dates) - 1
@@ -71,15 +83,12 @@ class Simulated(Measure):
         last = jnp.where(pooled, jnp.floor(uniform * steps), date)
         walk = chain.walk(sampler, seed, batch, used + 1, steps)
 
-        def advance(step: Array, state: Array, noise: Array) -> Array:
-            return jnp.where(step <= last, chain.move(step, state, noise, 1).state[:, 0], state)
+        def advance(step: Array, state: Array) -> Array:
+            return jnp.where(
+                step <= last, chain.move(step, state, walk(step), 1).state[:, 0], state
+            )
 
-        state = lax.fori_loop(
-            0,
-            jnp.where(pooled, steps, date + 1),
-            lambda step, state: kernel(advance, step, state, walk(step)),
-            start,
-        )
+        state = lax.fori_loop(0, jnp.where(pooled, steps, date + 1), advance, start)
         return state, used + 1 + steps * chain.draws_per_step
 
 
@@ -110,7 +119,9 @@ class Gaussian(Measure):
 
     def sample(self, key: Array, *, paths: Any, assets: Any = None) -> Float[Array, "paths assets"]:
         """Independent draws, for `conditional_expectation`."""
-        assets = max(self.mean.size, self.std.size) if assets is None else as_count("assets", assets)
+        assets = (
+            max(self.mean.size, self.std.size) if assets is None else as_count("assets", assets)
+        )
         mean, std = self._on_date(0, 1, assets)
         normals = jax.random.normal(key, (as_count("paths", paths), assets), real())
         return self._prices(mean + std * normals)
@@ -120,14 +131,22 @@ class Gaussian(Measure):
         return Frame(mean[None], 1 / std[None])
 
     def draw(
-        self, chain: SimulatedChain, date: Index, pooled: Any, sampler: Sampler, seed: Seed, batch: Batch
+        self,
+        chain: SimulatedChain,
+        date: Index,
+        pooled: Any,
+        sampler: Sampler,
+        seed: Seed,
+        batch: Batch,
     ) -> tuple[Float[Array, "size paths"], int]:
         state, used = chain.start(batch.size), 0
         if chain.size > chain.assets:
             state, used = Simulated(None).draw(chain, date, pooled, sampler, seed, batch)
         mean, std = self._on_date(date, len(chain.dates), chain.assets)
         normals = sampler.normals(seed, batch, used, chain.assets, used + chain.assets)
-        prices = kernel(lambda m, s, z: self._prices(m[:, None] + s[:, None] * z), mean, std, normals)
+        prices = kernel(
+            lambda m, s, z: self._prices(m[:, None] + s[:, None] * z), mean, std, normals
+        )
         return jnp.concatenate([prices, state[chain.assets :]]), used + chain.assets
 
     def _on_date(self, date: Index, dates: int, assets: int) -> tuple[Array, Array]:
@@ -149,6 +168,8 @@ class LogNormal(Gaussian):
     `mean` and `std` are numbers, one an asset, or arrays of shape (dates, assets) or (dates, 1).
     """
 
+    __init__ = Gaussian.__init__
+
     @property
     def coordinates(self) -> Features:
         return LogPrices()
@@ -160,9 +181,25 @@ class LogNormal(Gaussian):
 class Normal(Gaussian):
     """As `LogNormal`, for the prices themselves. It suits `Bachelier` and `HullWhite`."""
 
+    __init__ = Gaussian.__init__
+
     @property
     def coordinates(self) -> Features:
         return Prices()
 
     def _prices(self, coordinates: Array) -> Array:
         return coordinates
+
+
+def measure_prices(
+    measure: Measure, chain: SimulatedChain, paths: int
+) -> Float[Array, "dates assets paths"]:
+    """Prices drawn from each date's measure, on fixed draws."""
+    batch, seed = Chunks(paths, paths).batch(0), jnp.zeros(2, jnp.uint32)
+
+    def on_date(date: Array) -> Array:
+        return measure.draw(chain, date, chain.is_homogeneous(), Independent(), seed, batch)[0][
+            : chain.assets
+        ]
+
+    return lax.map(on_date, jnp.arange(len(chain.dates)))

@@ -46,7 +46,9 @@ def project(
     table = jnp.concatenate([jnp.ones_like(weights)[None], weights[None], points])
     halves = kernel(half_products, table.reshape(-1, block))
     left, right = (((blocks * len(factors) + side) * _STRIPS).ravel() for side in (left, right))
-    folded = sum(take(halves, left + strip) * take(halves, right + strip) for strip in range(_STRIPS))
+    folded = sum(
+        take(halves, left + strip) * take(halves, right + strip) for strip in range(_STRIPS)
+    )
     sums = product(folded, jnp.ones(block // _STRIPS)).reshape(len(blocks), -1).sum(0)
     return product(_to_hermite(terms).astype(sums.dtype), sums)
 
@@ -56,7 +58,9 @@ def _halves(terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     Row 0 of the table is ones and row 1 the weights, which go with the left half.
     """
-    factors = [tuple(2 + variable for variable, power in term for _ in range(power)) for term in terms]
+    factors = [
+        tuple(2 + variable for variable, power in term for _ in range(power)) for term in terms
+    ]
     cut = max(map(len, factors)) // 2
     sides = [(1, *rows[:cut]) for rows in factors], [rows[cut:] for rows in factors]
     places = {half: place for place, half in enumerate(dict.fromkeys(sides[0] + sides[1]))}
@@ -80,4 +84,4 @@ def _to_hermite(terms: Terms) -> np.ndarray:
 
 @functools.cache
 def _monomials(power: int) -> list[tuple[int, float]]:
-    return [(k, c) for k, c in enumerate(hermite_e.herme2poly([0] * power + [1])) if c]
+    return [(k, float(c)) for k, c in enumerate(hermite_e.herme2poly([0] * power + [1])) if c]

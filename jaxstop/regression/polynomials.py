@@ -68,7 +68,9 @@ def design(
     table = jnp.concatenate(_hermite(points, _degree(terms)))
 
     def products(table: Array, terms: Sequence[Term]) -> Array:
-        rows = [[power * len(points) + variable for variable, power in term] or [0] for term in terms]
+        rows = [
+            [power * len(points) + variable for variable, power in term] or [0] for term in terms
+        ]
         columns = itertools.zip_longest(*rows, fillvalue=0)
         return functools.reduce(jnp.multiply, [take(table, column) for column in columns])
 
@@ -76,10 +78,16 @@ def design(
         return products(table, terms) * weight
     # Products over each half of the variables are few, and a term is one of each.
     middle = len(points) // 2
-    halves = [[tuple(f for f in term if (f[0] < middle) == low) for term in terms] for low in (True, False)]
+    halves = [
+        [tuple(f for f in term if (f[0] < middle) == low) for term in terms]
+        for low in (True, False)
+    ]
     places = [{part: place for place, part in enumerate(dict.fromkeys(half))} for half in halves]
     tables = kernel(
-        lambda table, weight: (products(table, list(places[0])) * weight, products(table, list(places[1]))),
+        lambda table, weight: (
+            products(table, list(places[0])) * weight,
+            products(table, list(places[1])),
+        ),
         table,
         weight,
     )
@@ -155,7 +163,12 @@ _unrolled.defjvp(_unrolled_tangent, symbolic_zeros=True)
 def _derivatives(terms: Terms, variables: int) -> tuple[Terms, np.ndarray, np.ndarray]:
     """The terms of all derivatives, and for each variable the source and factor of each."""
     entries = [
-        (tuple((v, p - (v == variable)) for v, p in term if (v, p) != (variable, 1)), variable, k, power)
+        (
+            tuple((v, p - (v == variable)) for v, p in term if (v, p) != (variable, 1)),
+            variable,
+            k,
+            power,
+        )
         for k, term in enumerate(terms)
         for variable, power in term
     ]

@@ -52,7 +52,10 @@ class Projector(eqx.Module):
         # which means holding.
         is_empty = (self.counts == 0) & (sample.regions == 2)
         shift = jnp.where(is_empty[-1], 1.0, offset).astype(sums.dtype)
-        surface = Surface(self.frame, self.solve(sums), shift, self.rank, self.degenerate)
+        uncorrected = jnp.zeros(sums.shape[1])
+        surface = Surface(
+            self.frame, self.solve(sums), shift, uncorrected, self.rank, self.degenerate
+        )
 
         def refine(_: Array, surface: Surface) -> Surface:
             correction = self.solve(sample.project(self.frame, targets, less=surface))
@@ -67,22 +70,20 @@ class Projector(eqx.Module):
         return dataclasses.replace(surface, frame=frame, coefficients=coefficients)
 
 
-def payoff_offset(sample: Sample) -> float:
-    """With the payoff in the span and an exact solve, fitting the time value changes nothing
-    but the rounding, and what is clipped or dropped then leans towards holding."""
-    return float(sample.basis.payoff)
-
-
 def less_payoff(sample: Sample, targets: Array, offset: float) -> Array:
+    """With the payoff in the span and an exact solve, fitting the time value alone changes only
+    the rounding, and whatever is clipped or dropped then leans towards holding."""
     payoff = sample.points.payoff
     return targets - offset * payoff[:, None] if offset and payoff is not None else targets
 
 
 def least_squares(sample: Sample, targets: Array, residual_passes: int) -> Surface:
-    frame, offset = sample.own_frame(), payoff_offset(sample)
+    frame, offset = sample.own_frame(), float(sample.basis.payoff)
     counts, gram, sums = sample.gram(frame, less_payoff(sample, targets, offset))
     assert sums is not None
-    projector = Projector.factorised(sample, frame, counts, safe_divide(gram, counts[:, None, None]))
+    projector = Projector.factorised(
+        sample, frame, counts, safe_divide(gram, counts[:, None, None])
+    )
     return projector.surface(sample, targets, sums, residual_passes, offset)
 
 

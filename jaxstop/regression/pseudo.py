@@ -1,15 +1,17 @@
 """Pseudo regression: project on a basis whose Gram matrix need not be found on every date."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..chain.chain import Move
+from ..chain.chain import Move, cash_flow
 from ..chain.simulated import SimulatedChain
 from ..chain.trajectory import Observation, run_forward, walk_back
 from ..sampling.bits import Seed, derive
@@ -20,8 +22,8 @@ from ..support.checks import Condition, as_count, require_type
 from ..support.compilation import anywhere, reads_first_argument
 from .features import Features
 from .measures import Gaussian, Measure, Simulated
-from .projector import Projector, less_payoff, payoff_offset
-from .regression import Regression, StepBack, Task
+from .projector import Projector, less_payoff
+from .regression import Fit, Plan, Regression, StepBack, Task
 from .sample import Points, Sample
 from .surface import Frame, Surface
 
@@ -72,8 +74,10 @@ class PseudoRegression(Regression):
                 raise ValueError(f"gram must be a square matrix; got shape {self.gram.shape}.")
             yield Condition(
                 "gram must be symmetric and positive semidefinite",
-                lambda xp, g: xp.allclose(g, g.T, atol=1e-5 * abs(g).max())
-                & (xp.linalg.eigvalsh(g)[0] >= -1e-5 * xp.trace(g)),
+                lambda xp, g: (
+                    xp.allclose(g, g.T, atol=1e-5 * abs(g).max())
+                    & (xp.linalg.eigvalsh(g)[0] >= -1e-5 * xp.trace(g))
+                ),
                 (self.gram,),
             )
 
@@ -82,31 +86,33 @@ class PseudoRegression(Regression):
             return self.measure.coordinates
         return super().natural_features(positive)
 
-    def prepare(self, task: Task) -> PyTree:
-        points, futures = task.chunks.blank(lambda batch: self._simulate(task, 0, batch))
-        projector = zeros_like_result(lambda points: self._projector(task, points, 0), points)
-        return points, futures, projector
+    def begin(self, task: Task) -> Plan:
+        chain, chunks, last = task.chain, task.chunks, len(task.chain.dates) - 2
+        # Under jit, so that finding their shapes and using them share one trace.
+        simulate = jax.jit(functools.partial(self._simulate, task))
+        factorise = jax.jit(functools.partial(self._projector, task))
+        offset = float(task.basis.payoff and self._uses_sample_gram(task))
 
-    def regress(
-        self, task: Task, store: PyTree, date: Index, step_back: StepBack
-    ) -> tuple[PyTree, Surface]:
-        points, futures, projector = store
-        renew = anywhere((date == len(task.chain.dates) - 2) | ~self._sharing(task)[1])
-        points, futures = task.chunks.refill(
-            lambda batch: self._simulate(task, date, batch), (points, futures), renew
-        )
-        projector = lax.cond(renew, lambda: self._projector(task, points, date), lambda: projector)
+        def regress(store: PyTree, date: Array, step_back: StepBack) -> tuple[PyTree, Fit]:
+            def target(batch: Batch, future: Observation) -> Array:
+                return walk_back(chain, lambda *x: (step_back(*x), None), future, date)[0]
 
-        def target(batch: Batch, future: Observation) -> Array:
-            return walk_back(task.chain, lambda *a: (step_back(*a), None), future, date)[0]
+            renew = anywhere((date == last) | ~self._sharing(task)[1])
+            points, futures = chunks.refill(functools.partial(simulate, date), store[0], renew)
+            projector = lax.cond(renew, lambda: factorise(points, date), lambda: store[1])
+            sample, targets = self._sample(task, points), chunks.map(target, futures)
+            surface = self.project(projector, sample, targets, offset)
+            return ((points, futures), projector), Fit(surface, sample, targets)
 
-        targets = task.chunks.map(target, futures)
-        sample = self._sample(task, points)
-        offset = payoff_offset(sample) if self._uses_sample_gram(task) else 0.0
-        surface = self.project(projector, sample, targets, offset)
-        return (points, futures, projector), surface
+        date = jnp.arange(1)[0]
+        sample = chunks.blank(functools.partial(simulate, date))
+        task.check_size(sample)
+        projector = zeros_like_result(factorise, sample[0], date)
+        return Plan((sample, projector), projector.frame, regress)
 
-    def project(self, projector: Projector, sample: Sample, targets: Array, offset: float) -> Surface:
+    def project(
+        self, projector: Projector, sample: Sample, targets: Array, offset: float
+    ) -> Surface:
         sums = sample.project(projector.frame, less_payoff(sample, targets, offset))
         return projector.surface(sample, targets, sums, self.residual_passes, offset)
 
@@ -130,7 +136,9 @@ class PseudoRegression(Regression):
         is_known = (
             isinstance(self.measure, Gaussian)
             and chain.size == chain.assets
-            and (type(task.features) is type(self.measure.coordinates) or not task.basis.standardized)
+            and (
+                type(task.features) is type(self.measure.coordinates) or not task.basis.standardized
+            )
         )
         return self.gram is None and (self.sample_gram or self.in_the_money or not is_known)
 
@@ -152,17 +160,16 @@ class PseudoRegression(Regression):
     def _sharing(self, task: Task) -> tuple[Array, Array]:
         """Whether all dates share their draws, and whether they share what is observed too."""
         chain = _simulated(task)
-        is_homogeneous = chain.model.homogeneous and not chain.memory_size
-        if not (self.reuse and is_homogeneous) or self.measure.varies_by_date:
-            return jnp.array(False), jnp.array(False)
-        is_even = jnp.ptp(jnp.diff(chain.dates)) <= 1e-6 * chain.dates[-1]
+        shares_draws = chain.is_homogeneous() & (self.reuse and not self.measure.varies_by_date)
         state = jnp.ones((chain.size, 1))
 
         def look(time: Array) -> tuple[Array, Array]:
             prices, rest = state[: chain.assets], state[chain.assets :]
-            return chain.payoff.amount(time, prices, rest[:0]), task.features(time, prices, rest)
+            return cash_flow(chain.payoff, chain.assets, time, state), task.features(
+                time, prices, rest
+            )
 
-        return is_even, is_even & (not reads_first_argument(look, chain.today))
+        return shares_draws, shares_draws & (not reads_first_argument(look, chain.today))
 
     def _start(self, task: Task, date: Index, batch: Batch) -> tuple[Points, Array, Seed, int]:
         pooled, _ = self._sharing(task)
@@ -180,7 +187,13 @@ class PseudoRegression(Regression):
         origin = jnp.where(self._sharing(task)[1], 0, date)
         walk = task.chain.walk(task.sampler, seed, batch, used, task.horizon)
         return points, run_forward(
-            task.chain, task.observe, state, walk, origin=origin, steps=task.horizon, sides=task.sides
+            task.chain,
+            task.observe,
+            state,
+            walk,
+            origin=origin,
+            steps=task.horizon,
+            sides=task.sides,
         )
 
 

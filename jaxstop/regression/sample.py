@@ -1,8 +1,6 @@
 """Sums over a stored sample. The basis is rebuilt a tile at a time and never held whole."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..sampling.chunks import SMALLEST_CHUNK, Batch, Chunks, power_of_two_below, sum_tiles
-from ..support.arrays import inner, product, safe_divide, safe_sqrt, zeros_like_result
-from ..support.compilation import kernel, on_cpu
+from ..support.arrays import inner, product, safe_divide, safe_sqrt
+from ..support.compilation import kernel
 from .bases import Basis
 from .surface import CLIP, Frame, Surface
 
@@ -41,40 +39,52 @@ class Sample:
     def functions(self) -> int:
         return self.basis.count(self.points.features.shape[1])
 
+    def blank_frame(self) -> Frame:
+        """Zeros in the shape of `own_frame`."""
+        size = self.points.features.shape[1] + self.basis.payoff
+        row = jnp.zeros((self.regions, size))
+        if not self.basis.standardized:
+            return Frame(row, row)
+        limits = (row, row) if self.regions == 2 else ()
+        return Frame(row, jnp.zeros((self.regions, size, size)), *limits)
+
     def own_frame(self) -> Frame:
         """The frame that makes this sample's inputs uncorrelated, with mean 0 and variance 1."""
-        size = self.points.features.shape[1] + self.basis.payoff
         if not self.basis.standardized:
-            return Frame(jnp.zeros((self.regions, size)), jnp.ones((self.regions, size)))
+            zeros = self.blank_frame().centre
+            return Frame(zeros, zeros + 1)
 
         # One stored point is the origin: raw float32 moments would cancel, and an input that is
         # constant comes out with a variance of exactly 0.
         def first_point(batch: Batch, points: Points) -> Array:
-            return self.basis.inputs(points.features, points.payoff)[:, 0] * (batch.first == 0) * (batch.count > 0)
+            return (
+                self.basis.inputs(points.features, points.payoff)[:, 0]
+                * (batch.first == 0)
+                * (batch.count > 0)
+            )
 
         origin = self.chunks.sum(first_point, self.points)
 
         def moments(batch: Batch, points: Points) -> Array:
             shifted = self.basis.inputs(points.features, points.payoff) - origin[:, None]
             rows = jnp.concatenate([jnp.ones_like(shifted[:1]), shifted])
-            return jnp.stack([inner(rows * mask, rows) for mask in self._masks(batch, points)])
+            return jnp.stack([inner(rows * mask, rows) for mask in self.masks(batch, points)])
 
         sums = self.chunks.sum(moments, self.points)
         means = safe_divide(sums, sums[:, :1, :1])
         shift, squares = means[:, 0, 1:], means[:, 1:, 1:]
         covariance = squares - shift[:, :, None] * shift[:, None, :]
         centre, variance = origin + shift, jnp.diagonal(covariance, axis1=1, axis2=2)
-        rounding = 16 * jnp.finfo(sums.dtype).eps
-        varies = variance > rounding * (shift**2 + rounding * centre**2)
+        varies = variance > (16 * jnp.finfo(sums.dtype).eps * centre) ** 2
         deviation = safe_sqrt(variance * varies)
-        transform = jax.vmap(self._whitening)(covariance, deviation)
         if self.regions == 1:
-            return Frame(centre, transform)
+            return Frame(centre, jax.vmap(self._whitening)(covariance, deviation))
+        # The origin lies in one region only; in the other, a constant has a variance of rounding.
         low, high = self._extremes()
-        reach = CLIP * deviation
-        return Frame(
-            centre, transform, jnp.clip(low, centre - reach, centre), jnp.clip(high, centre, centre + reach)
-        )
+        deviation = jnp.clip(deviation, 0, jnp.maximum(high - low, 0))
+        low = jnp.clip(low, centre - CLIP * deviation, centre)
+        high = jnp.clip(high, centre, centre + CLIP * deviation)
+        return Frame(centre, jax.vmap(self._whitening)(covariance, deviation), low, high)
 
     def gram(self, frame: Frame, targets: Array | None = None) -> tuple[Array, Array, Array | None]:
         """Each region's count and Gram sums, and in the same pass its projection of targets."""
@@ -87,7 +97,7 @@ class Sample:
             return lax.map(region, masks)
 
         def chunk(batch: Batch, points: Points, targets: Array | None) -> PyTree:
-            masks = self._masks(batch, points)
+            masks = self.masks(batch, points)
             size = max(SMALLEST_CHUNK, power_of_two_below(_GRAM_TILE / self.functions))
             return masks.sum(1), *sum_tiles(tile, size, self._inputs(frame, points), masks, targets)
 
@@ -99,7 +109,7 @@ class Sample:
         def chunk(batch: Batch, points: Points, targets: Array) -> Array:
             if less is not None:
                 targets -= less(self.basis, points.features, points.payoff)
-            weights = self._masks(batch, points)[:, None] * targets
+            weights = self.masks(batch, points)[:, None] * targets
             sums = self.basis.project(self._inputs(frame, points), weights.reshape(-1, batch.size))
             return sums.reshape(self.regions, len(targets), -1)
 
@@ -111,7 +121,8 @@ class Sample:
     def _inputs(self, frame: Frame, points: Points) -> Array:
         return frame(self.basis.inputs(points.features, points.payoff), self._inside(points))
 
-    def _masks(self, batch: Batch, points: Points) -> Array:
+    def masks(self, batch: Batch, points: Points) -> Array:
+        """For each region, 1 on the points that belong to it."""
         used = batch.valid if points.alive is None else batch.valid & points.alive
         inside = self._inside(points)
         masks = used[None] if inside is None else used & jnp.stack([~inside, inside])
@@ -120,8 +131,10 @@ class Sample:
     def _extremes(self) -> tuple[Array, Array]:
         def chunk(batch: Batch, points: Points) -> tuple[Array, Array]:
             inputs = self.basis.inputs(points.features, points.payoff)
-            used = self._masks(batch, points)[:, None] > 0
-            return jnp.where(used, inputs, jnp.inf).min(-1), jnp.where(used, inputs, -jnp.inf).max(-1)
+            used = self.masks(batch, points)[:, None] > 0
+            return jnp.where(used, inputs, jnp.inf).min(-1), jnp.where(used, inputs, -jnp.inf).max(
+                -1
+            )
 
         low, high = self.chunks.map(chunk, self.points)
         return low.min(0), high.max(0)

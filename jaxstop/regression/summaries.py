@@ -59,7 +59,9 @@ class Contest(Features):
         own = [own_deviation] * traits.deviations.ndim + [own_yield] * traits.yields.ndim
         if len(leads) == 2:
             return own[:1], []
-        correlation = product(traits.correlation, leader) if traits.correlation.ndim else traits.correlation
+        correlation = (
+            product(traits.correlation, leader) if traits.correlation.ndim else traits.correlation
+        )
         variance = deviations**2 + own_deviation**2 - 2 * correlation * deviations * own_deviation
         reach = jnp.broadcast_to(safe_sqrt(_LOOK_AHEAD * variance), leads.shape)
         if self.log:
@@ -69,7 +71,7 @@ class Contest(Features):
 
 
 class Composition(Features):
-    """A basket, then what its present make-up implies: its variance, and its yield if they differ."""
+    """A basket, then what its make-up implies: its variance, and its yield if they differ."""
 
     payoff: Basket
     traits: Traits
@@ -82,8 +84,13 @@ class Composition(Features):
         if traits.correlation.ndim:
             variance = row_sum(risks * product(traits.correlation, risks))
         else:
-            variance = (1 - traits.correlation) * row_sum(risks**2) + traits.correlation * row_sum(risks) ** 2
-        features = [logarithm(basket) if self.log else basket, safe_divide(safe_sqrt(variance), size)]
+            variance = (1 - traits.correlation) * row_sum(risks**2) + traits.correlation * row_sum(
+                risks
+            ) ** 2
+        features = [
+            logarithm(basket) if self.log else basket,
+            safe_divide(safe_sqrt(variance), size),
+        ]
         if traits.yields.ndim:
             features.append(safe_divide(row_sum(holdings * by_row(traits.yields, prices)), size))
         return jnp.stack(features)

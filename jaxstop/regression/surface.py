@@ -1,9 +1,11 @@
 """A fitted function: the frame that standardises its inputs, and its coefficients."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..support.arrays import clip
 from ..support.compilation import kernel
 from .bases import Basis
 from .polynomials import by_region, combine
@@ -33,16 +35,23 @@ class Frame(eqx.Module):
             if len(rows) > _UNROLLED_INPUTS:
                 mixed = combine(matrix, rows, inside)
             else:
-                mixed = sum(own(matrix[:, :, k]) * row for k, row in enumerate(rows))
-            # Correlated inputs can each be in range while their combination is far out.
-            return mixed if self.low is None else jnp.clip(mixed, -CLIP, CLIP)
+                columns = jnp.unstack(rows)
+                mixed = jnp.stack(
+                    [
+                        sum(own(matrix[:, i, k, None])[0] * columns[k] for k in range(i + 1))
+                        for i in range(len(rows))
+                    ]
+                )
+            return mixed
 
         if self.low is not None and self.high is not None:
-            inputs = jnp.clip(inputs, own(self.low), own(self.high))
+            inputs = clip(inputs, own(self.low), own(self.high))
         centred = inputs - own(self.centre)
         if self.transform.ndim == 2:
             return centred * own(self.transform)
-        return kernel(mix, centred, self.transform)
+        mixed = kernel(mix, centred, self.transform)
+        # Correlated inputs can each be in range while their combination is far out.
+        return mixed if self.low is None else clip(mixed, -CLIP, CLIP)
 
 
 class Surface(eqx.Module):
@@ -54,18 +63,22 @@ class Surface(eqx.Module):
     frame: Frame
     coefficients: Float[Array, "..."]  # (regions, modes, functions)
     offset: Float[Array, "..."]
+    correction: Float[Array, "..."]  # for each mode, added to holding in the money
     rank: Int[Array, "..."]  # functions kept in the last region
     degenerate: Bool[Array, "..."]
 
     @staticmethod
-    def zero(inputs: int, modes: int, functions: int) -> "Surface":
-        """The stack for a contract with one date."""
-        frame = Frame(jnp.zeros((1, 1, inputs)), jnp.zeros((1, 1, inputs)))
-        coefficients = jnp.zeros((1, 1, modes, functions))
-        return Surface(frame, coefficients, jnp.zeros(1), jnp.zeros(1, jnp.int32), jnp.zeros(1, bool))
+    def zeros(frame: Frame, dates: int, modes: int, functions: int) -> "Surface":
+        coefficients = jnp.zeros((len(frame.centre), modes, functions))
+        one = Surface(
+            frame, coefficients, jnp.zeros(()), jnp.zeros(modes), jnp.int32(0), jnp.array(False)
+        )
+        return jax.tree.map(lambda x: jnp.zeros((dates, *x.shape), x.dtype), one)
 
     def __call__(self, basis: Basis, features: Array, payoff: Array | None) -> Array:
         inside = payoff > 0 if payoff is not None and len(self.coefficients) == 2 else None
-        inputs = self.frame(basis.inputs(features, payoff), inside)
+        inputs = basis.inputs(features, payoff)
+        # The last date's frame is all zeros, where a user's functions need not be finite.
+        inputs = self.frame(inputs, inside) if basis.standardized else inputs
         fitted = basis.evaluate(self.coefficients, inputs, inside)
         return fitted if payoff is None else fitted + self.offset * payoff

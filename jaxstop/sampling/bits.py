@@ -71,7 +71,7 @@ def _quantile_ratio() -> np.ndarray:
     One polynomial reaches float32's precision, without the branches of `lax.erf_inv`.
     """
 
-    def ratio(depth: np.ndarray) -> np.ndarray:
+    def ratio(depth: Any) -> Any:
         centred = np.sqrt(-np.expm1(-((2 * depth + 2) ** 2)))
         return math.sqrt(2) * erfinv(centred) / centred
 

@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ..support.arrays import Index, select, zeros_like_result
+from ..support.arrays import Index, pick, put, select, zeros_like_result
 from ..support.checks import as_count, require_type
 from ..support.compilation import anywhere, kernel, on_cpu
 
@@ -96,7 +96,9 @@ class Chunks:
 
     @property
     def per_replicate(self) -> int:
-        return math.ceil(math.ceil(self.paths / self.unit / self.replicates) * self.unit / self.size)
+        return math.ceil(
+            math.ceil(self.paths / self.unit / self.replicates) * self.unit / self.size
+        )
 
     @property
     def count(self) -> int:
@@ -139,7 +141,7 @@ class Chunks:
         def local(numbers: Array, stored: PyTree) -> PyTree:
             def write(place: Array, stored: PyTree) -> PyTree:
                 piece = kernel(function, self.batch(numbers[place]))
-                return jax.tree.map(lambda whole, x: whole.at[place].set(x), stored, piece)
+                return put(stored, place, piece)
 
             return lax.fori_loop(0, needed * len(numbers), write, stored)
 
@@ -152,9 +154,10 @@ class Chunks:
         def add(sums: PyTree, pieces: PyTree) -> tuple[PyTree, None]:
             batch = self.batch(pieces[0])
             terms = kernel(traced, batch, *pieces[1:])
-            row = batch.replicate if self.replicates > 1 else 0
-            updated = _compensated_add(*select(sums, row), terms)
-            return jax.tree.map(lambda whole, x: whole.at[row].set(x), sums, updated), None
+            if self.replicates == 1:
+                return _compensated_add(sums, select(terms, None)), None
+            row = batch.replicate
+            return put(sums, row, _compensated_add(pick(sums, row), terms)), None
 
         def local(numbers: Array, *stored: PyTree) -> PyTree:
             term = zeros_like_result(traced, self.batch(numbers[0]), *select(stored, 0))
@@ -196,8 +199,9 @@ def sum_tiles(function: Callable[..., PyTree], size: int, *arrays: Array | None)
     return lax.fori_loop(0, paths // size, add, zeros_like_result(tile, 0))
 
 
-def _compensated_add(total: PyTree, lost: PyTree, terms: PyTree) -> tuple[PyTree, PyTree]:
+def _compensated_add(sums: tuple[PyTree, PyTree], terms: PyTree) -> tuple[PyTree, PyTree]:
     """Kahan's sum: a plain float32 running total drifts by a percent over a million terms."""
+    total, lost = sums
     terms = jax.tree.map(jnp.add, terms, lost)
     updated = jax.tree.map(jnp.add, total, terms)
     return updated, jax.tree.map(lambda x, new, old: x - (new - old), terms, updated, total)

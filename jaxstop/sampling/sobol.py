@@ -50,9 +50,9 @@ class Sobol(Sampler):
         picked = (blocks >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
         high = lax.reduce(directions[:, :, None] * picked, np.uint32(0), lax.bitwise_xor, (1,))
         scramble, shift = threefry(seed, first + jnp.arange(count)[:, None, None], batch.replicate)
-        return kernel(_scrambled_normals, high[:, :, None], table[:, None], scramble, shift).reshape(
-            count, -1
-        )
+        return kernel(
+            _scrambled_normals, high[:, :, None], table[:, None], scramble, shift
+        ).reshape(count, -1)
 
     def walk(self, seed: Seed, batch: Batch, first: int, shape: tuple[int, int, int]) -> Walk:
         steps, substeps, factors = shape

@@ -83,6 +83,26 @@ def select(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def pick(tree: PyTree, index: Index, axis: int = 0) -> PyTree:
+    """`select` for a traced index in range, without the kernels that indexing adds to wrap it."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(
+            leaf, index, axis, False, allow_negative_indices=False
+        ),
+        tree,
+    )
+
+
+def put(tree: PyTree, index: Index, values: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda leaf, x: lax.dynamic_update_index_in_dim(
+            leaf, x, index, 0, allow_negative_indices=False
+        ),
+        tree,
+        values,
+    )
+
+
 def zeros_like_result(function: Callable[..., PyTree], *arguments: Any) -> PyTree:
     shapes = jax.eval_shape(function, *arguments)
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
@@ -118,18 +138,38 @@ def by_row(vector: Array, like: Array) -> Array:
     return vector.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
+# The derivatives below are written by hand. Reverse mode would turn each row taken from an
+# array into a padded copy, and XLA does not vectorise sums of those.
+
+
+@jax.custom_jvp
 def row_sum(rows: Array) -> Array:
     if len(rows) > UNROLLED_ROWS:
         return product(jnp.ones(len(rows), rows.dtype), rows)
     return functools.reduce(operator.add, rows)
 
 
+@jax.custom_jvp
 def row_max(rows: Array) -> Array:
     return rows.max(0) if len(rows) > UNROLLED_ROWS else functools.reduce(jnp.maximum, rows)
 
 
 def row_min(rows: Array) -> Array:
-    return rows.min(0) if len(rows) > UNROLLED_ROWS else functools.reduce(jnp.minimum, rows)
+    return -row_max(-rows)
+
+
+def _row_max_tangent(change: Array, largest: Array, rows: Array) -> Array:
+    leads = (rows == largest).astype(rows.dtype)
+    return jnp.sum(leads * change, 0) / jnp.maximum(row_sum(leads), 1)
+
+
+row_sum.defjvps(lambda change, total, rows: change.sum(0))
+row_max.defjvps(_row_max_tangent)
+
+
+def clip(values: Array, low: Any, high: Any) -> Array:
+    """`jnp.clip`, without the arithmetic that its derivative spends on ties."""
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
 def each_path(function: Callable[..., Any], *arrays: Array) -> Array:

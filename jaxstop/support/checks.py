@@ -94,7 +94,7 @@ class Checked(eqx.Module):
             if isinstance(value, float | int) or eqx.is_array(value):
                 yield within(field.name, value, self.domains.get(field.name, ANY))
 
-    def levels(self) -> Array | None:
+    def levels(self) -> Any:
         """The numbers to which an owner's domain applies, when this stands in for a number."""
         return None
 

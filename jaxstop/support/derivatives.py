@@ -46,7 +46,9 @@ def _first_order_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def undifferentiable(tree: PyTree) -> PyTree:
     """The tree, raising if anything in it is differentiated."""
-    return jax.tree.map(lambda x: x * _one(x) if is_traced(x) and eqx.is_inexact_array(x) else x, tree)
+    return jax.tree.map(
+        lambda x: x * _one(x) if is_traced(x) and eqx.is_inexact_array(x) else x, tree
+    )
 
 
 @jax.custom_jvp

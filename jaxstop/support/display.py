@@ -62,7 +62,7 @@ def _each(show: Callable[[float, float], str], *arrays: Any) -> str:
 def _rounded(value: float, stderr: float) -> str:
     if not (math.isfinite(value) and 1e-7 * abs(value) < stderr < math.inf):
         return f"{value:.7g}"
-    places = 1 - math.floor(math.log10(stderr))
+    places = 1 - math.floor(math.log10(float(f"{stderr:.1e}")))
     return f"{round(value, places):.{max(places, 0)}f}"
 
 

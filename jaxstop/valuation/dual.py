@@ -87,14 +87,19 @@ def duality_gap(
 
             def with_choice() -> Array:
                 values = continuation(date, state, derive(derive(inner_seed, number), date))
-                hold, take = rights.after_holding(values), payoff + rights.after_exercise(date, values)
+                hold, take = (
+                    rights.after_holding(values),
+                    payoff + rights.after_exercise(date, values),
+                )
                 followed = jnp.where(exercised, take, hold)
                 by_holding = hold - followed + rights.after_holding(later)
                 by_taking = take - followed + rights.after_exercise(date, later)
                 return jnp.maximum(by_holding, jnp.where(rights.allowed(date), by_taking, -jnp.inf))
 
             # Where nothing is paid nobody exercises, and the inner estimate would cancel.
-            return factor * lax.cond(matters, with_choice, lambda: rights.after_holding(later)), None
+            return factor * lax.cond(
+                matters, with_choice, lambda: rights.after_holding(later)
+            ), None
 
         inputs = (jnp.arange(dates), *by_date)
         return lax.scan(step_back, jnp.zeros(rights.modes), inputs, reverse=True)[0][0]

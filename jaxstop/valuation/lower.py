@@ -91,7 +91,9 @@ def _replay(chain: Chain, seen: Observation, exercised: Array, batch: Batch) -> 
     """Each path's European payoff, and the weight of the paths that exercise on each date."""
     rights = chain.rights
 
-    def advance(carry: tuple[Array, Array], date: Array, factors: tuple[Array, Array], acts: Array) -> tuple:
+    def advance(
+        carry: tuple[Array, Array], date: Array, factors: tuple[Array, Array], acts: Array
+    ) -> tuple:
         positions, discount = carry
         step_discount, weight = (first_side(factor) for factor in factors)
         positions *= frozen(weight)
@@ -109,5 +111,6 @@ def _replay(chain: Chain, seen: Observation, exercised: Array, batch: Batch) -> 
 
     positions = jnp.zeros(exercised.shape[1:]).at[0].set(batch.valid)
     inputs = (jnp.arange(len(exercised)), seen, exercised)
+    exercises: Array
     (_, discount), exercises = lax.scan(body, (positions, jnp.ones(batch.size)), inputs)
     return discount * seen.payoff[-1, 0], frozen(exercises)

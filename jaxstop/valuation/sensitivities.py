@@ -48,7 +48,10 @@ class Greeks(Summary):
     status: Status
 
     def _rows(self) -> Rows:
-        figures = {name: getattr(self, name) for name in ("price", "delta", "gamma", "vega", "rho", "theta")}
+        figures = {
+            name: getattr(self, name)
+            for name in ("price", "delta", "gamma", "vega", "rho", "theta")
+        }
         rows = [(name, figure._text()) for name, figure in figures.items() if figure is not None]
         rows += [("method", summarise(self.policy.method)), *self.policy._warnings()]
         return rows if self.status.ok.all() else [*rows, ("status", self.status.message)]
@@ -93,9 +96,17 @@ def sensitivities(valuer: Valuer, key: Array, jumps: Array, progress: bool) -> G
     status = Status.flagging([(JUMP_MESSAGE, jumps > 0)]) | valuer.status(failures.sum(0), value)
     figures = jax.tree.map(
         lambda sums: jax.tree.map(status.guard, from_replicates(sums, chunks)),
-        (value, delta, gamma, vega, rho, theta, model),
+        {
+            "price": value,
+            "delta": delta,
+            "gamma": gamma,
+            "vega": vega,
+            "rho": rho,
+            "theta": theta,
+            "sensitivities": model,
+        },
     )
-    return Greeks(*figures, valuer.policy, status)
+    return Greeks(**figures, policy=valuer.policy, status=status)
 
 
 def _bump(chain: SimulatedChain) -> Array:
@@ -103,4 +114,6 @@ def _bump(chain: SimulatedChain) -> Array:
     prices = chain.scattered_prices(_BUMP, fixed_normals(0, chain.model.factors, 256))
     # The median ignores jumps; 1.48 turns it into a normal's deviation.
     bump = 1.48 * jnp.median(jnp.abs(prices - spot[:, None]), 1)
-    return jnp.where(bump > 1e-5 * jnp.abs(spot), bump, jnp.where(spot == 0, 1e-3, 1e-3 * jnp.abs(spot)))
+    return jnp.where(
+        bump > 1e-5 * jnp.abs(spot), bump, jnp.where(spot == 0, 1e-3, 1e-3 * jnp.abs(spot))
+    )

@@ -59,7 +59,10 @@ class Valuer(eqx.Module):
             ("the payoff was NaN or infinite on some path", failures[0] > 0),
             ("the state or the features were NaN or infinite on some path", failures[1] > 0),
         ]
-        at_last = ("the result overflowed, or a discount factor was NaN", ~jnp.isfinite(result).all())
+        at_last = (
+            "a basis function or a discount factor was NaN, or the result overflowed",
+            ~jnp.isfinite(result).all(),
+        )
         inputs = Status.of([*self.problem.conditions(), self.matching_dates()])
         return inputs | Status.flagging(on_paths) | self.policy.status | Status.flagging([at_last])
 
@@ -80,10 +83,16 @@ class Valuer(eqx.Module):
 
         steps = len(chain.dates) - (not isinstance(origin, int))
         walk = chain.walk(self.sampler, seed, batch, 0, steps)
-        seen = run_forward(chain, record, start, walk, origin=origin, steps=steps, sides=1 + self.control)
-        values, exercised = walk_back(chain, self.policy._rule(chain.rights).step_back, seen, origin)
+        seen = run_forward(
+            chain, record, start, walk, origin=origin, steps=steps, sides=1 + self.control
+        )
+        values, exercised = walk_back(
+            chain, self.policy._rule(chain.rights).step_back, seen, origin
+        )
         return values, exercised, seen
 
 
 def path_failures(seen: Observation) -> Array:
-    return jnp.stack([~jnp.isfinite(x.sum()) for x in (seen.payoff, seen.features)]).astype(seen.payoff.dtype)
+    return jnp.stack([~jnp.isfinite(x.sum()) for x in (seen.payoff, seen.features)]).astype(
+        seen.payoff.dtype
+    )

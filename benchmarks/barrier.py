@@ -1,0 +1,31 @@
+"""The up-and-out max-call beside the lower bounds of Ciocan and Mišić."""
+
+import numpy as np
+
+import jaxstop as js
+
+from .harness import figure, key, progress, save, shown, start, table
+
+# "Interpretable optimal stopping": plain least squares, and their best policy.
+PUBLISHED = {"least squares": 41.22, "best policy": 43.08}
+
+quick = start(__doc__)
+model = js.BlackScholes([100.0] * 4, rate=0.05, volatility=0.2)
+payoff = js.KnockOut(js.MaxCall(100.0), upper=170.0)
+readings = {
+    "first date today": np.arange(54) / 18,
+    "first date after one step": np.arange(1, 55) / 18,
+}
+rows, ax = [], figure()
+for reading, dates in progress(readings.items()):
+    option = js.Bermudan(payoff, dates)
+    method = js.choose_method(model, option, paths=2**11 if quick else None)
+    result = js.price(model, option, method=method, paths=2**11 if quick else None, key=key())
+    rows.append(
+        {"reading": reading, "ours": shown(result)} | {k: str(v) for k, v in PUBLISHED.items()}
+    )
+    ax.plot(dates, result.exercise_probability.cumsum(), label=reading)
+table(rows)
+ax.set(xlabel="date (years)", ylabel="probability of exercise so far")
+ax.legend()
+save(ax, "barrier")

@@ -1,0 +1,76 @@
+"""Time and peak memory as paths, dates and assets grow. Each row runs in a fresh process."""
+
+import multiprocessing
+import resource
+import statistics
+from functools import partial
+
+import jax
+
+import jaxstop as js
+from reference import cases
+
+from .harness import figure, key, once, progress, save, start, table
+
+
+def paper(paths):
+    case = cases.named("max-call, 5 assets, 9 dates, spot 100")
+    method = cases.paper_method(case, "pseudo", paths)
+    return partial(js.price, *cases.problem(case), method=method, paths=paths, key=key())
+
+
+def default(assets, dates):
+    return partial(js.price, *cases.max_call(assets, dates), key=key())
+
+
+def every_verb(name):
+    """Chunks set the memory of the upper bound, so one chunk of outer paths shows it."""
+    model, option = cases.problem(cases.named(name))
+
+    def run():
+        slopes = jax.grad(lambda model: js.price(model, option, key=key()).value)(model)
+        return slopes, js.bounds(model, option, paths=2**17, outer_paths=64, key=key())
+
+    return run
+
+
+def measure(build, arguments, repeats):
+    function = build(*arguments)
+    seconds = [once(function)[1] for _ in range(1 + repeats)]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts kilobytes
+    return {
+        "cold, s": seconds[0],
+        "warm, s": statistics.median(seconds[1:]) if repeats else "",
+        "peak, GB": peak,
+    }
+
+
+def main():
+    quick = start(__doc__)
+    largest = (
+        "max-call, 500 like assets, spot 100",
+        "max-call, 10 unlike assets, spot 100",
+        "put, spot 40, vol 0.2, 2 y",
+        "swing put",
+        "American Heston put",
+        "American basket put, 5 assets",
+    )
+    jobs = {
+        "paper's fit and valuation, 2e6 paths": (paper, (20_000 if quick else 2_000_000,), 3),
+        "paper's fit and valuation, 2e7 paths": (paper, (20_000_000,), 3),
+        "default, 5 assets, 9 dates": (default, (5, 9), 2),
+        "default, 5 assets, 90 dates": (default, (5, 90), 1),
+        "default, 50 assets, 9 dates": (default, (50, 9), 1),
+    } | {f"price, gradient, bounds: {name}": (every_verb, (name,), 0) for name in largest}
+    rows, ax = [], figure()
+    for name, job in progress(list(jobs.items())[: 1 if quick else None]):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            rows.append({"work": name} | pool.apply(measure, job))
+    table(rows)
+    ax.barh([row["work"].split(": ")[-1] for row in rows], [row["peak, GB"] for row in rows])
+    ax.set(xlabel="peak resident memory, GB")
+    save(ax, "scaling")
+
+
+if __name__ == "__main__":
+    main()

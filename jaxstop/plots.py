@@ -1,0 +1,174 @@
+"""Pictures of policies and results. Each takes and returns Matplotlib axes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .chain.pilots import pilot_prices
+from .chain.problem import Problem
+from .induction.policy import Policy
+from .models.model import Model
+from .regression.measures import measure_prices
+from .regression.pseudo import PseudoRegression
+from .support.checks import require_type
+from .valuation.lower import Price
+
+_EXERCISE, _HOLD = "#d9772b", "#2a6f97"
+_NEVER = "Never exercised early"
+
+
+def plot_exercise_boundary(
+    policy: Any, *, limits: Any = None, rights: Any = None, ax: Any = None
+) -> Any:
+    """Where a policy on one asset exercises, by date. `limits` are the lowest and highest price."""
+    policy, ax = _checked(policy, 1), _axes(ax)
+    prices, dates = np.linspace(*_limits(policy, limits), 600), np.asarray(policy.dates)
+    stops = np.array([policy.should_exercise(k, prices, rights=rights) for k in range(len(dates))])
+    width = np.diff(dates).min() if len(dates) > 1 and dates[-1] > 0 else 0.05
+    for date, row in zip(dates, stops, strict=True):
+        edges = np.flatnonzero(np.diff(row, prepend=False, append=False))
+        low, high = prices[edges[::2]], prices[edges[1::2] - 1]
+        ax.bar([date] * len(low), high - low, width, low, color=_EXERCISE, alpha=0.3, linewidth=0)
+    when, where = np.nonzero(np.diff(stops))
+    ax.plot(
+        dates[when], prices[where], ".", color=_EXERCISE, label="boundary; exercise where shaded"
+    )
+    if not stops[:-1].any():
+        _note(ax, _NEVER)
+    ax.set(
+        xlabel="date (years)", ylabel="price", xlim=(0, dates[-1] + width / 2), ylim=prices[[0, -1]]
+    )
+    ax.legend(loc="best")
+    return ax
+
+
+def plot_exercise_region(
+    policy: Any, date: Any, *, limits: Any = None, rights: Any = None, ax: Any = None
+) -> Any:
+    """Where a policy on two assets exercises, on the date with this index."""
+    policy, ax = _checked(policy, 2), _axes(ax)
+    prices = np.linspace(*_limits(policy, limits), 300)
+    stops = np.asarray(
+        policy.should_exercise(date, np.stack(np.meshgrid(prices, prices), -1), rights=rights)
+    )
+    ax.contourf(prices, prices, stops, levels=[0.5, 1.5], colors=[_EXERCISE], alpha=0.3)
+    if stops.any() and not stops.all():
+        ax.contour(prices, prices, stops, levels=[0.5], colors=[_EXERCISE])
+    if not stops.any():
+        _note(ax, "Not exercised on this date")
+    title = f"Exercise where shaded, at t = {float(policy.dates[date]):.3g}"
+    ax.set(xlabel="first price", ylabel="second price", title=title, aspect="equal")
+    return ax
+
+
+def plot_continuation_value(
+    policy: Any, date: Any, *, limits: Any = None, rights: Any = None, ax: Any = None
+) -> Any:
+    """Continuation value against payoff, for a policy on one asset, on the date with this index."""
+    policy, ax = _checked(policy, 1), _axes(ax)
+    prices = np.linspace(*_limits(policy, limits), 600)
+    continuation, stops, payoff = map(np.asarray, policy._query(date, prices, rights))
+    ax.plot(prices, continuation, color=_HOLD, label="continuation value")
+    ax.plot(prices, payoff, "--", color="0.2", label="payoff")
+    shading = {
+        "color": _EXERCISE,
+        "alpha": 0.3,
+        "linewidth": 0,
+        "transform": ax.get_xaxis_transform(),
+    }
+    if stops.any():
+        ax.fill_between(prices, 0, 1, where=stops, label="exercise", **shading)
+    ax.set(
+        xlabel="price",
+        ylabel="value",
+        title=f"t = {float(policy.dates[date]):.3g}",
+        xlim=prices[[0, -1]],
+    )
+    ax.legend()
+    return ax
+
+
+def plot_exercise_probability(result: Any, *, ax: Any = None) -> Any:
+    """The probability of exercise on each date, from the result of `price`."""
+    require_type("result", result, Price, "the result of price")
+    dates, chances = (
+        np.asarray(_single(result.policy).dates),
+        np.asarray(result.exercise_probability),
+    )
+    ax, width = _axes(ax), np.diff(dates).min() if len(dates) > 1 and dates[-1] > 0 else 0.05
+    ax.bar(dates, chances, 0.8 * width, color=_EXERCISE)
+    if not chances[:-1].any():
+        _note(ax, _NEVER)
+    ax.set(
+        xlabel="date (years)",
+        ylabel="probability of exercise",
+        xlim=(-width / 2, dates[-1] + width),
+    )
+    return ax
+
+
+def plot_measure_coverage(
+    model: Any, contract: Any, measure: Any, *, asset: int = 0, ax: Any = None
+) -> Any:
+    """The middle 50% and 98% of one asset's price, on the model's paths and under a measure."""
+    require_type("model", model, Model, "a model such as BlackScholes")
+    chain = Problem.of(model, contract).simulated_chain()
+    if not 0 <= asset < chain.assets:
+        raise ValueError(f"asset must be an index into the {chain.assets} assets; got {asset}.")
+    measure, ax = PseudoRegression(measure).measure, _axes(ax)
+    clouds = jax.jit(
+        lambda: (measure_prices(measure, chain, 4096), pilot_prices(chain, 4096, 1.0))
+    )()
+    for prices, label, color in zip(clouds, ("measure", "paths"), (_EXERCISE, _HOLD), strict=True):
+        bands = np.quantile(prices[:, asset], [0.01, 0.25, 0.75, 0.99], axis=1)
+        ax.fill_between(chain.dates, bands[0], bands[3], color=color, alpha=0.2, linewidth=0)
+        ax.fill_between(
+            chain.dates, bands[1], bands[2], color=color, alpha=0.4, linewidth=0, label=label
+        )
+    ax.set(xlabel="date (years)", ylabel="price", title="Middle 50% and 98%")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need Matplotlib: install jaxstop with its `plot` extra.") from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _note(ax: Any, text: str) -> None:
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", color="0.3")
+
+
+def _single(policy: Any) -> Policy:
+    require_type("policy", policy, Policy, "a Policy, such as result.policy")
+    if policy.dates.ndim != 1:
+        raise ValueError("policy is a batch from vmap; plot one element of it.")
+    return policy
+
+
+def _checked(policy: Any, size: int) -> Policy:
+    if _single(policy).state_size != size:
+        raise ValueError(
+            f"This plot is for a state of {size} price(s), but the policy's has "
+            f"{policy.state_size} numbers. Plot policy.should_exercise on a slice of it."
+        )
+    return policy
+
+
+def _limits(policy: Policy, limits: Any) -> tuple[float, float]:
+    low, high = map(float, policy._price_range if limits is None else limits)
+    if limits is None:
+        return (
+            (low, high)
+            if low < high
+            else (low - 0.2 * abs(low) - 1e-3, high + 0.2 * abs(high) + 1e-3)
+        )
+    if not low < high:
+        raise ValueError(f"limits must be a lower and a higher price; got {limits!r}.")
+    return low, high

@@ -1,0 +1,1 @@
+"""Independent answers, shared by the tests and the benchmarks."""

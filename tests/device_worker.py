@@ -1,0 +1,49 @@
+"""Prints figures computed with and without a mesh. Run by test_devices.py in its own process."""
+
+import json
+import sys
+
+import jax
+
+if len(sys.argv) > 1:
+    # The defaults would listen on every interface and probe for cloud clusters.
+    jax.distributed.initialize(
+        coordinator_address="127.0.0.1:12355",
+        coordinator_bind_address="127.0.0.1:12355",
+        num_processes=2,
+        process_id=int(sys.argv[1]),
+        cluster_detection_method="deactivate",
+        initialization_timeout=120,
+    )
+else:
+    jax.config.update("jax_num_cpu_devices", 3)
+
+import jaxstop as js
+
+model = js.BlackScholes(36.0, 0.06, 0.2)
+option = js.Bermudan(js.Put(40.0), [0.5, 0.75, 1.0])
+pseudo = js.LongstaffSchwartz(
+    js.PseudoRegression(js.LogNormal(3.6, 0.2)), js.Hermite(degree=3), paths=20_001
+)
+standard = js.LongstaffSchwartz(
+    js.LeastSquares(in_the_money=True), js.Hermite(degree=3), paths=20_001
+)
+
+
+def figures(mesh):
+    options = {"key": jax.random.key(0), "mesh": mesh, "chunk_size": 1024, "paths": 10_001}
+    value, slopes = jax.value_and_grad(
+        lambda model: js.price(model, option, method=pseudo, **options).value
+    )(model)
+    if len(sys.argv) > 1:
+        return [float(value), float(slopes.spot)]
+    found = js.bounds(model, option, method=standard, outer_paths=200, inner_paths=64, **options)
+    return [float(x) for x in (value, slopes.spot, found.lower.value, found.gap.value)]
+
+
+# One write, so that the lines of two processes do not interleave.
+sys.stdout.write(
+    "\n"
+    + json.dumps([figures(None), figures(jax.make_mesh((jax.device_count(),), ("any",)))])
+    + "\n"
+)

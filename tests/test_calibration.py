@@ -1,0 +1,62 @@
+import dataclasses
+import logging
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxstop as js
+from jaxstop.models.parameters import free_parameters
+
+from .common import DATES, KEY, MODEL, PUT, grid_put
+
+STRIKES = [32.0, 36.0, 38.0, 40.0, 44.0]
+OPTIONS = {"key": KEY, "paths": 2**15}
+
+
+def test_recovers_the_volatility_behind_five_puts_and_compiles_only_its_optimiser_again(caplog):
+    puts = [js.Bermudan(js.Put(strike), DATES) for strike in STRIKES]
+    quotes = [grid_put(strike, volatility=0.31) for strike in STRIKES]
+    found = js.calibrate(MODEL, puts, quotes, **OPTIONS)
+    assert found.converged
+    assert found.model.volatility == pytest.approx(0.31, abs=1e-3)
+    assert np.abs(found.residuals.value).max() < 0.01
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        again = js.calibrate(dataclasses.replace(MODEL, volatility=2.0), puts, quotes, **OPTIONS)
+    assert again.steps > 1
+    assert len([r for r in caplog.records if "Compiling" in r.getMessage()]) == 1
+
+
+def test_any_optax_optimiser(capsys):
+    found = js.calibrate(
+        MODEL, PUT, grid_put(volatility=0.25), optimizer=optax.sgd(2.0), progress=True, **OPTIONS
+    )
+    assert found.converged
+    assert found.model.volatility == pytest.approx(0.25, abs=1e-3)
+    assert "calibrate" in capsys.readouterr().err
+
+
+def test_implied_volatility():
+    implied = js.implied_volatility(MODEL, PUT, grid_put(volatility=0.45), **OPTIONS)
+    assert implied.value == pytest.approx(0.45, abs=1e-3)
+    assert 0 < implied.stderr < 1e-3
+
+
+@pytest.mark.parametrize(("quote", "side"), [(3.0, "below"), (45.0, "above")])
+def test_a_quote_out_of_reach_gets_a_clear_answer(quote, side):
+    with pytest.raises(ValueError, match=f"No volatility.*out of the model's reach.*{side}"):
+        js.implied_volatility(MODEL, PUT, quote, **OPTIONS)
+
+
+def test_free_parameters_round_trip_and_stay_in_their_domains():
+    correlation = [[1, 0.5, -0.2], [0.5, 1, 0.1], [-0.2, 0.1, 1]]
+    model = js.BlackScholes([1, 2, 3], 0.01, js.Curve([1, 2], [0.2, 0.3]), correlation=correlation)
+    start, model_at = free_parameters(model, ["correlation", "volatility", "rate"])
+    for ours, theirs in zip(jax.tree.leaves(model_at(start)), jax.tree.leaves(model), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    moved = model_at(start - 5)
+    assert np.linalg.eigvalsh(moved.correlation).min() > 0
+    assert (moved.volatility.values > 0).all()
+    with pytest.raises(ValueError, match="parameters must name"):
+        free_parameters(model, ["vol"])

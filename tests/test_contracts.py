@@ -1,0 +1,184 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstop as js
+from jaxstop.contracts.swing import RepeatedRights
+from reference import cases, europeans, grids
+
+from .common import (
+    DATES,
+    KEY,
+    MARKET,
+    MODEL,
+    PLAIN,
+    PUT,
+    assert_lower_bound,
+    assert_matches,
+    grid_put,
+)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "amount"),
+    [
+        (js.MaxCall(5), 4),
+        (js.MinPut(5), 1),
+        (js.SpreadCall(2), 3),
+        (js.BasketCall(5), 1.5),
+        (js.BasketPut(5, weights=[0.25, 0.5]), 0.75),
+        (js.GeometricCall(5), 1),
+        (js.GeometricPut(5, weights=[0.5, 0]), 2),
+        (js.KnockOut(js.MaxCall(5), upper=9), 0),
+        (js.KnockOut(js.MaxCall(5), lower=3), 4),
+    ],
+)
+def test_payoffs(payoff, amount):
+    assert payoff(0.0, [9.0, 4.0]) == pytest.approx(amount, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["American put", "American put, exercised today"])
+def test_american(name):
+    row = cases.named(name)
+    assert_lower_bound(js.price(*cases.problem(row), key=KEY), row["value"], loss=5e-4)
+
+
+def test_american_is_extrapolated_and_its_bounds_are_for_the_fine_grid():
+    option = js.American(js.Put(40.0), 1.0, steps=4)
+    fine, coarse = grid_put(), grid_put(dates=[0.5, 1.0])
+    result = js.price(MODEL, option, key=KEY)
+    assert_matches(result, 2 * fine - coarse, 2e-4)
+    low, high = js.bounds(MODEL, option, policy=result.policy, key=KEY).interval(0.999)
+    assert low < fine < high < 1.001 * low
+
+
+def test_a_swing_with_refraction_matches_the_grid():
+    row = cases.named("swing put")
+    result = js.price(*cases.problem(row), key=KEY, paths=2**15)
+    assert_lower_bound(result, row["value"], loss=1e-3)
+    assert np.convolve(result.exercise_probability, np.ones(5)).max() <= 1 + 1e-6
+    values = [result.policy.continuation_value(10, 100.0, rights=left) for left in (1, 2, 3)]
+    assert values[0] < values[1] < values[2] < 3 * values[0]
+
+
+def test_a_swing_is_bounded_under_pseudo_regression():
+    option = js.Swing(js.Put(40.0), DATES, rights=2)
+    method = js.choose_method(MODEL, option, regression="pseudo")
+    low, high = js.bounds(MODEL, option, method=method, key=KEY).interval(0.999)
+    assert low < grid_put(rights=2) < high < 1.001 * low
+
+
+def test_refraction_holds_up_to_rounding():
+    rights = js.Swing(js.Put(1), js.evenly_spaced(1, 50), rights=3, refraction=0.1)._rights()
+    assert isinstance(rights, RepeatedRights)
+    assert rights.skipped[:45].tolist() == [4] * 45
+
+
+def test_a_knock_out_and_its_derivatives_match_the_grid():
+    def truth(spot=36.0, barrier=30.0):
+        # The barrier lies midway between two nodes, where the trapezoid rule handles a jump.
+        logs = np.log(barrier) + 5e-4 * (np.arange(3000) + 0.5)
+        values = np.zeros(len(logs))
+        for start in (logs, logs, logs, np.log([spot])):
+            density = np.exp(-((logs - start[:, None] - 0.01) ** 2) / 0.02) / np.sqrt(0.02 * np.pi)
+            values = np.exp(-0.015) * 5e-4 * density @ np.maximum(values, 40 - np.exp(logs))
+        return values[0]
+
+    option = js.Bermudan(js.KnockOut(js.Put(40.0), lower=30.0), DATES)
+    value, (slopes, terms) = jax.value_and_grad(lambda pair: js.price(*pair, key=KEY).value)(
+        (MODEL, option)
+    )
+    assert value == pytest.approx(truth(), rel=1e-3)
+    assert slopes.spot == pytest.approx(grids.slope(truth, 36.0, 0.01), rel=0.02)
+    assert terms.payoff.lower == pytest.approx(
+        grids.slope(lambda x: truth(barrier=x), 30.0, 0.01), rel=0.02
+    )
+
+
+def test_the_regression_sees_a_running_average():
+    """With two dates, the continuation value is a Black-Scholes put on half the second price."""
+    first = 36 * np.exp(0.02 + 0.2 * 0.5**0.5 * np.linspace(-5, 5, 4001))
+    weights = np.exp(-(np.linspace(-5, 5, 4001) ** 2) / 2)
+    holding = europeans.black_scholes(80 - first, 0.5, first, 0.06, 0.2) / 2
+    truth = np.exp(-0.03) * np.average(np.maximum(40 - first, holding), weights=weights)
+    result = js.price(MODEL, js.Bermudan(js.RunningAverage(js.Put(40.0)), [0.5, 1.0]), key=KEY)
+    assert_lower_bound(result, truth, loss=5e-4)
+    assert result.policy.state_size == 2
+
+
+def test_an_accumulator_can_be_the_running_average():
+    own = js.Accumulator(
+        lambda t, x, total: 40 - total / (4 * t), lambda t, x, total: total + x[0], 0.0
+    )
+    ours, theirs = (
+        js.price(MODEL, js.Bermudan(payoff, DATES), method=PLAIN, key=KEY)
+        for payoff in (own, js.RunningAverage(js.Put(40.0)))
+    )
+    assert ours.value == pytest.approx(float(theirs.value), rel=1e-3)
+    assert ours.premium.value > 10 * ours.premium.stderr
+
+
+# Longstaff and Schwartz (2001), "Valuing American options by simulation", section 1.
+EIGHT_PATHS = [
+    [1.09, 1.08, 1.34],
+    [1.16, 1.26, 1.54],
+    [1.22, 1.07, 1.03],
+    [0.93, 0.97, 0.92],
+    [1.11, 1.56, 1.52],
+    [0.76, 0.77, 0.90],
+    [0.92, 0.84, 1.01],
+    [0.88, 1.22, 1.34],
+]
+
+
+def test_the_eight_paths_of_longstaff_and_schwartz():
+    option = js.Bermudan(js.Put(1.1), [1, 2, 3])
+    method = js.LongstaffSchwartz(js.LeastSquares(in_the_money=True), js.Hermite(degree=2))
+    fitting, valuing = (
+        js.Paths(EIGHT_PATHS, [1, 2, 3], 0.06, fitting_paths=rows) for rows in (8, 0)
+    )
+    result = js.price(
+        valuing, option, policy=js.fit(fitting, option, method=method, key=KEY), key=KEY
+    )
+    assert round(float(result.value), 4) == 0.1144
+    np.testing.assert_allclose(result.exercise_probability, [4 / 8, 0, 1 / 8])
+
+
+def given_paths(count=200_000):
+    times = np.arange(9) / 8
+    steps = 0.04 / 8 + 0.2 * np.random.default_rng(0).standard_normal((count, 8)) / 8**0.5
+    values = MARKET["spot"] * np.exp(np.pad(steps, ((0, 0), (1, 0))).cumsum(1))
+    return js.Paths(values, times, discount_factors=np.tile(np.exp(-0.06 * times), (count, 1)))
+
+
+def test_given_paths_are_split_and_their_finer_times_add_no_rights():
+    result = js.price(given_paths(), PUT, key=KEY)
+    assert_lower_bound(result, grid_put(), loss=1e-3)
+    assert result.method.paths == 100_000
+
+
+def test_given_paths_say_what_they_cannot_do():
+    paths, pseudo = (
+        given_paths(100),
+        js.LongstaffSchwartz(js.PseudoRegression(), js.Hermite(degree=2)),
+    )
+    for message, call in {
+        "bounds starts new paths": lambda: js.bounds(paths, PUT, key=KEY),
+        "greeks moves the parameters": lambda: js.greeks(paths, PUT, key=KEY),
+        "where paths start": lambda: js.fit(paths, PUT, method=pseudo, key=KEY),
+        "among the times": lambda: js.fit(paths, js.Bermudan(js.Put(1), [0.3]), key=KEY),
+        "50 rows for fitting": lambda: js.fit(paths, PUT, method=PLAIN, key=KEY),
+        "bond prices": lambda: js.fit(paths, js.BermudanSwaption(0.05, [0.5], 1), key=KEY),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_a_receiver_swaption_without_volatility_takes_the_best_swap():
+    model = js.HullWhite(js.Curve([2, 3], [0.08, 0.01]), 0.1, 0.0)
+    option = js.BermudanSwaption(0.03, [1, 2], 4, payer=False, notional=100)
+    bonds = np.exp(-np.array([0.16, 0.18]))
+    result = js.price(model, option, method=PLAIN, paths=64, key=KEY)
+    assert result.value == pytest.approx(100 * (1.06 * bonds[1] - bonds[0]), rel=1e-4)
+    assert jnp.argmax(result.exercise_probability) == 1

@@ -1,0 +1,116 @@
+"""Prices and bounds with no tuning arguments."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxstop as js
+from reference import cases, grids
+
+from .common import KEY, MODEL, PLAIN, PUT, assert_lower_bound, assert_matches, grid_put, put_policy
+
+FIFTY_DATES = [
+    row for row in cases.group("default") if "'count': 50" in str(row) and "Put" in str(row)
+]
+
+
+@pytest.mark.parametrize("row", FIFTY_DATES, ids=lambda row: row["name"])
+def test_puts_with_fifty_dates(row):
+    result = js.price(*cases.problem(row), key=KEY)
+    assert_lower_bound(result, row["value"], loss=1e-3)
+    assert result.stderr < 5e-4 * row["value"]
+
+
+def test_rare_exercise():
+    (row,) = cases.group("rare")
+    result = js.price(*cases.problem(row), key=KEY)
+    assert_lower_bound(result, row["value"], loss=1e-2)
+    assert result.stderr < 1e-2 * row["value"]
+    assert 0.003 < result.exercise_probability.sum() < 0.005
+
+
+def test_a_plain_function_is_probed_and_its_bounds_hold_the_grid_value():
+    row = cases.named("max-call, 2 assets, spot 90")
+    model, option = cases.problem(row)
+    found = js.bounds(model, cases.with_plain_payoff(option), key=KEY, paths=2**19, outer_paths=256)
+    assert_lower_bound(found.lower, row["value"], loss=1e-3)
+    low, high = found.interval(0.999)
+    assert low < row["value"] < high < low * 1.003
+
+
+def test_unlike_assets():
+    market = {
+        "spot": [100, 90],
+        "rate": 0.05,
+        "volatility": [0.1, 0.4],
+        "dividend_yield": [0.1, 0.03],
+    }
+    option = js.Bermudan(js.MaxCall(100), js.evenly_spaced(2.0, 4))
+    truth = grids.bermudan(
+        lambda a, b: np.maximum(a, b) - 100, option.dates, **market, correlation=0.3
+    )
+    assert_lower_bound(
+        js.price(js.BlackScholes(**market, correlation=0.3), option, key=KEY), truth, 1e-3
+    )
+
+
+def test_the_choice_follows_the_structure():
+    assert isinstance(js.choose_method(*cases.max_call(5)).regression, js.PseudoRegression)
+    assert isinstance(js.choose_method(*cases.max_call(5, dates=50)).regression, js.LeastSquares)
+    assert isinstance(
+        js.choose_method(MODEL, PUT, regression="pseudo").regression, js.PseudoRegression
+    )
+    assert js.choose_method(*cases.max_call(500)).features == js.Largest(count=5)
+    assert (
+        js.choose_method(*cases.max_call(5), paths=2**12).basis.degree
+        < js.choose_method(*cases.max_call(5)).basis.degree
+    )
+
+
+def test_the_result_tells_what_happened():
+    result = js.price(MODEL, PUT, key=KEY)
+    assert_matches(result.european, grid_put(dates=[1.0]), 1e-5)
+    assert_matches(result.premium, grid_put() - grid_put(dates=[1.0]), 1e-3)
+    first = js.price(MODEL, js.Bermudan(js.Put(400.0), PUT.dates), key=KEY).exercise_probability
+    np.testing.assert_allclose(first, [1, 0, 0, 0], atol=1e-5)
+    assert not result.below_european
+    assert not result.policy.degenerate.any()
+
+
+def test_a_bad_policy_is_flagged_and_its_upper_bound_stays_above_the_truth():
+    hasty = js.fit(js.BlackScholes(36.0, 3.0, 0.2, dividend_yield=3.0), PUT, key=KEY)
+    calm = js.BlackScholes(40.0, 0.0, 0.2)
+    result = js.price(calm, PUT, policy=hasty, key=KEY)
+    assert result.below_european
+    assert "below the European" in repr(result)
+    found, truth = js.bounds(calm, PUT, policy=hasty, key=KEY), grid_put(spot=40.0, rate=0.0)
+    assert found.lower.value < 0.95 * truth
+    assert found.interval(0.999)[1] > truth
+
+
+def test_the_interval_covers_the_grid_value_at_its_rate():
+    options = {"policy": put_policy(), "paths": 2**12, "outer_paths": 64, "inner_paths": 256}
+    ends = np.array(
+        [
+            js.bounds(MODEL, PUT, key=key, **options).interval(0.9)
+            for key in jax.random.split(KEY, 100)
+        ]
+    )
+    truth = grid_put()
+    # At a true rate of 90%, fewer than 80 of 100 has a chance under 0.1%.
+    assert ((ends[:, 0] < truth) & (truth < ends[:, 1])).sum() >= 80
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [js.Independent(), js.Antithetic(), js.Sobol(), js.Sobol(construction="principal")],
+    ids=str,
+)
+def test_the_stated_error_is_the_spread_over_keys(sampler):
+    policy = js.fit(MODEL, PUT, method=PLAIN, key=KEY)
+    results = [
+        js.price(MODEL, PUT, policy=policy, sampler=sampler, paths=2**13, key=key)
+        for key in jax.random.split(KEY, 200)
+    ]
+    values, errors = np.array([(result.value, result.stderr) for result in results]).T
+    assert 0.8 < values.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 1.25

@@ -1,0 +1,123 @@
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstop as js
+from reference import cases, grids
+
+from .common import DATES, KEY, MARKET, MODEL, PLAIN, PUT, assert_matches, grid_put
+
+
+def test_greeks_of_the_put_with_fifty_dates():
+    row = cases.named("put, 50 dates")
+    found = js.greeks(*cases.problem(row), key=KEY)
+    for name, tolerance in {"delta": 0.005, "gamma": 0.03, "vega": 0.01, "rho": 0.015}.items():
+        assert getattr(found, name).value.shape == ()
+        assert_matches(getattr(found, name), row[name], tolerance, errors=0)
+    dates = np.arange(1, 51) / 50
+    assert_matches(found.theta, grids.slope(lambda t: grid_put(dates=dates - t), 0, 2e-3))
+    assert found.sensitivities.volatility.value == found.vega.value
+
+
+def test_greeks_of_the_max_call():
+    row = cases.named("max-call, 2 assets")
+    found = js.greeks(*cases.problem(row), key=KEY)
+    own, cross = row["gamma"], row["cross_gamma"]
+    assert_matches(found.delta, row["delta"])
+    assert_matches(found.gamma, np.array([[own, cross], [cross, own]]))
+
+    def truth(**changes):
+        market = {"spot": [100, 100], "rate": 0.05, "volatility": 0.2, "dividend_yield": 0.1}
+        return grids.bermudan(
+            lambda a, b: np.maximum(a, b) - 100, np.arange(1, 10) / 3, **market | changes
+        )
+
+    slopes = found.sensitivities
+    assert_matches(slopes.correlation, grids.slope(lambda x: truth(correlation=x), 0, 0.05), 0.005)
+    assert_matches(
+        slopes.dividend_yield, grids.slope(lambda x: truth(dividend_yield=x), 0.1, 2e-3), 0.005
+    )
+
+
+def test_gradient_to_the_model_and_the_contract():
+    slopes, terms = jax.grad(lambda pair: js.price(*pair, key=KEY).value)((MODEL, PUT))
+    for name, at in (MARKET | {"dividend_yield": 0.0}).items():
+        truth = grids.slope(
+            lambda x, name=name: grid_put(**{name: x}), at, 0.05 if at > 1 else 1e-3
+        )
+        assert getattr(slopes, name) == pytest.approx(truth, rel=0.005)
+    assert terms.payoff.strike == pytest.approx(grids.slope(grid_put, 40, 0.05), rel=0.005)
+
+
+def test_the_boundary_term_is_there_even_for_a_poor_policy():
+    """The truth is the fixed policy's own slope. Forward and reverse mode must agree too."""
+    method = dataclasses.replace(PLAIN, basis=js.Hermite(degree=0))
+    policy = js.fit(MODEL, PUT, method=method, key=KEY)
+
+    def value(spot):
+        return js.price(js.BlackScholes(spot, 0.06, 0.2), PUT, policy=policy, key=KEY).value
+
+    spots = jnp.array([36.0, 40.0])
+    reverse = jax.jit(jax.vmap(jax.grad(value)))(spots)
+    np.testing.assert_allclose(
+        reverse, [grids.slope(value, spot, 0.25) for spot in spots], rtol=0.02
+    )
+    assert jax.jacfwd(value)(36.0) == pytest.approx(float(reverse[0]), rel=1e-3)
+
+
+def european(spot=36.0, payoff=PUT.payoff):
+    option = js.Bermudan(payoff, [1.0])
+    return js.price(js.BlackScholes(spot, 0.06, 0.2), option, method=PLAIN, key=KEY).value
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        jax.hessian,
+        lambda f: jax.grad(jax.grad(f)),
+        lambda f: jax.grad(jax.jit(jax.grad(f))),
+        lambda f: jax.jacfwd(jax.jacfwd(f)),
+    ],
+)
+def test_second_derivatives_point_to_greeks(second):
+    with pytest.raises(NotImplementedError, match="greeks"):
+        jax.eval_shape(second(european), 36.0)
+
+
+def test_greeks_cannot_be_differentiated_in_silence():
+    def delta(model):
+        return js.greeks(model, PUT, method=PLAIN, key=KEY).delta.value
+
+    with pytest.raises(NotImplementedError):
+        jax.eval_shape(eqx.filter_grad(delta), MODEL)
+
+
+def test_a_number_that_a_payoff_closes_over_has_its_derivative():
+    slope = jax.grad(lambda strike: european(payoff=lambda t, x: strike - x[0]))(40.0)
+    assert slope == pytest.approx(grids.slope(lambda k: grid_put(k, [1.0]), 40, 0.1), rel=0.005)
+
+
+def digital(t, x):
+    return jnp.where(x[0] < 33, 1.0, 0.0)
+
+
+def test_a_digital_is_refused():
+    with pytest.raises(NotImplementedError, match="ramp"):
+        jax.grad(european)(36.0, digital)
+    with pytest.raises(NotImplementedError, match="ramp"):
+        js.greeks(MODEL, js.Bermudan(digital, [1.0]), key=KEY)
+    assert np.isnan(jax.jit(jax.grad(european), static_argnums=1)(36.0, digital))
+
+
+def test_a_ramp_gives_the_delta_of_a_digital():
+    option = js.Bermudan(lambda t, x: jnp.clip((33 - x[0]) / 0.2 + 0.5, 0, 1), DATES)
+    delta = jax.grad(lambda model: js.price(model, option, key=KEY).value)(MODEL).spot
+
+    def truth(spot):
+        return grids.bermudan(lambda x: 1.0 * (x < 33), DATES, spot, 0.06, 0.2)
+
+    assert delta == pytest.approx(grids.slope(truth, 36.0, 0.3), rel=0.03)

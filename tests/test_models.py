@@ -1,0 +1,229 @@
+"""One conformance test for every model, then what is particular to each."""
+
+import functools
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstop as js
+from jaxstop.chain.problem import Problem
+from jaxstop.chain.trajectory import run_forward
+from jaxstop.sampling.chunks import Chunks
+from reference import cases, europeans, grids
+
+from .common import KEY, PLAIN, assert_lower_bound, assert_matches
+
+
+class OwnModel(js.Model):
+    spot: float
+    rate: float
+    volatility: float
+    positive: ClassVar[bool] = True
+
+    def step(self, start, end, state, normals):
+        deviation = self.volatility * jnp.sqrt(end - start)
+        return state * jnp.exp(self.rate * (end - start) - deviation**2 / 2 + deviation * normals)
+
+
+class Case(NamedTuple):
+    kind: type
+    oracle: object
+    parameters: dict
+
+
+EQUITY = {"spot": 100.0, "rate": 0.04}
+HESTON = {
+    "variance": 0.0348,
+    "mean_reversion": 1.15,
+    "long_variance": 0.0348,
+    "vol_of_variance": 0.39,
+    "correlation": -0.64,
+}
+JUMPS = {"jump_intensity": 0.6, "jump_mean": -0.2, "jump_std": 0.25}
+CASES = [
+    Case(
+        js.BlackScholes,
+        europeans.black_scholes,
+        EQUITY | {"volatility": 0.3, "dividend_yield": 0.02},
+    ),
+    Case(js.Bachelier, europeans.bachelier, EQUITY | {"volatility": 25.0, "dividend_yield": 0.01}),
+    Case(js.Heston, europeans.heston, EQUITY | HESTON),
+    Case(js.Merton, europeans.merton, EQUITY | {"volatility": 0.15} | JUMPS),
+    Case(
+        js.MeanReverting,
+        europeans.mean_reverting,
+        EQUITY | {"volatility": 0.5, "mean_reversion": 1.5, "long_price": 90.0},
+    ),
+    Case(
+        js.HullWhite,
+        europeans.hull_white,
+        {"rate": 0.05, "mean_reversion": 0.1, "volatility": 0.02},
+    ),
+    Case(OwnModel, europeans.black_scholes, EQUITY | {"volatility": 0.3}),
+]
+each_model = pytest.mark.parametrize("case", CASES, ids=lambda case: case.kind.__name__)
+
+
+def simulate(model, dates, paths=2**18):
+    """Prices (dates, assets, paths) and discount factors from today (dates, paths)."""
+    problem = Problem.of(model, js.Bermudan(lambda t, x: x[0], dates))
+
+    @jax.jit
+    def run():
+        chain = problem.chain()
+        walk = chain.walk(
+            js.Independent(), jnp.ones(2, jnp.uint32), Chunks(paths, paths).batch(0), 0, len(dates)
+        )
+
+        def record(date, move):
+            return move.state[: chain.assets, 0], (move.discount * jnp.ones((1, paths)))[0]
+
+        return run_forward(chain, record, chain.start(paths), walk, steps=len(dates))
+
+    prices, discounts = run()
+    return np.asarray(prices, float), np.asarray(discounts, float).cumprod(0)
+
+
+def mean(samples):
+    return js.Estimate(
+        jnp.asarray(samples.mean(-1)), jnp.asarray(samples.std(-1) / samples.shape[-1] ** 0.5)
+    )
+
+
+@each_model
+def test_discounted_prices_are_martingales(case):
+    model, dates = case.kind(**case.parameters), np.array([0.3, 1.0, 2.5])
+    prices, discounts = simulate(model, dates)
+    if case.kind is js.HullWhite:
+        traded = [model.bond_prices(t, [6.0], x[0])[0] for t, x in zip(dates, prices, strict=True)]
+        today = np.exp(-0.05 * 6)
+    elif case.kind is js.MeanReverting:
+        # Energy cannot be stored; what is traded is a contract for later delivery.
+        def delivery(time, spot):
+            return 1e3 * np.exp(-0.04 * (3 - time)) - case.oracle(
+                1e3, 3 - time, **case.parameters | {"spot": spot}
+            )
+
+        traded, today = delivery(dates[:, None], prices[:, 0]), delivery(0, 100.0)
+    else:
+        traded = prices[:, 0] * np.exp(case.parameters.get("dividend_yield", 0) * dates)[:, None]
+        today = 100
+    assert_matches(mean(np.asarray(traded) * discounts), today, 1e-6)
+
+
+@each_model
+def test_european_prices_and_gradients_match_the_oracle(case):
+    is_rates = case.kind is js.HullWhite
+    option = (
+        js.BermudanSwaption(0.05, [2.0], 3.0) if is_rates else js.Bermudan(js.Put(100.0), [2.0])
+    )
+    oracle = functools.partial(case.oracle, 0.05 if is_rates else 100.0, 2.0)
+    found = js.greeks(
+        case.kind(**case.parameters), option, method=PLAIN, sampler=js.Sobol(), paths=2**18, key=KEY
+    )
+    # Heston alone is not simulated exactly.
+    bias = 1e-3 if case.kind is js.Heston else 1e-5
+    assert_matches(found.price, oracle(**case.parameters), bias)
+    for name, at in case.parameters.items():
+        truth = grids.slope(
+            lambda x, name=name: oracle(**case.parameters | {name: x}), at, 1e-3 * at
+        )
+        assert_matches(getattr(found.sensitivities, name), truth, 10 * bias)
+
+
+def test_merton_has_an_intensity_derivative_at_zero():
+    parameters = EQUITY | {"volatility": 0.15} | JUMPS | {"jump_intensity": 0.0}
+    found = js.greeks(
+        js.Merton(**parameters),
+        js.Bermudan(js.Put(100.0), [2.0]),
+        method=PLAIN,
+        sampler=js.Sobol(),
+        paths=2**18,
+        key=KEY,
+    )
+    at_zero, nearby = (
+        europeans.merton(100.0, 2.0, **parameters | {"jump_intensity": x}) for x in (0, 1e-5)
+    )
+    assert_matches(found.price, at_zero, 1e-5)
+    assert_matches(found.sensitivities.jump_intensity, (nearby - at_zero) / 1e-5)
+
+
+def test_heston_without_vol_of_variance_is_black_scholes():
+    model = js.Heston(**EQUITY | HESTON | {"vol_of_variance": 0.0})
+    found = js.greeks(
+        model,
+        js.Bermudan(js.Put(100.0), [2.0]),
+        method=PLAIN,
+        sampler=js.Sobol(),
+        paths=2**18,
+        key=KEY,
+    )
+    assert_matches(
+        found.price, europeans.black_scholes(100.0, 2.0, **EQUITY, volatility=0.0348**0.5), 1e-3
+    )
+    assert all(np.isfinite(leaf) for leaf in jax.tree.leaves(found.sensitivities))
+
+
+def test_curves_by_asset_give_the_exact_covariance_across_their_knots():
+    volatility = js.Curve([0.4, 2.0], [[0.1, 0.5], [0.4, 0.1]])
+    prices, _ = simulate(js.BlackScholes([1, 1], 0.0, volatility, correlation=0.8), [1.0])
+    cross = 0.8 * (0.4 * 0.05 + 0.6 * 0.04)
+    np.testing.assert_allclose(np.cov(np.log(prices[0])), [[0.1, cross], [cross, 0.106]], rtol=0.02)
+
+
+def test_dividends_are_paid_when_due_even_several_in_a_step_or_on_a_date():
+    dividends = js.CashDividends([0.2, 0.4, 1.0, 5.0], [1.0, 2.0, 3.0, 4.0])
+    prices, discounts = simulate(
+        js.BlackScholes(100, 0.1, 0.0, cash_dividends=dividends), [1.0, 2.0], 64
+    )
+    left = 100 - np.exp(-0.1 * np.array([0.2, 0.4, 1.0])) @ [1, 2, 3]
+    np.testing.assert_allclose(prices[:, 0] * discounts, left, rtol=1e-5)
+
+
+def test_hull_white_reproduces_the_discount_factors_of_its_curve():
+    times, factors = [1.0, 3.0, 10.0], [0.99, 0.93, 0.65]
+    model = js.HullWhite(js.Curve.from_discount_factors(times, factors), 0.0, 0.02)
+    assert_matches(mean(simulate(model, times)[1]), np.array(factors))
+
+
+def test_curves_have_a_sensitivity_for_each_bucket():
+    rate, volatility = (
+        js.Curve.from_zero_rates([0.5, 2], [0.02, 0.05]),
+        js.Curve([1, 3, 4], [0.3, 0.1, 0.9]),
+    )
+    option = js.Bermudan(js.Put(100.0), [2.0])
+    found = js.greeks(
+        js.BlackScholes(100.0, rate, volatility), option, method=PLAIN, sampler=js.Sobol(), key=KEY
+    )
+    flat = functools.partial(europeans.black_scholes, 100.0, 2.0, 100.0)
+    rho = grids.slope(lambda x: flat(x, 0.05**0.5), 0.05, 1e-5)
+    vega = grids.slope(lambda x: flat(0.05, x), 0.05**0.5, 1e-5)
+    assert_matches(found.rho, rho, 1e-4)
+    assert_matches(found.sensitivities.rate.values, rho * np.array([0.25, 0.75]), 1e-4)
+    assert_matches(
+        found.sensitivities.volatility.values, vega * np.array([0.3, 0.1, 0]) / 0.2**0.5, 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "regression"),
+    [("Heston put, Feller condition broken", "pseudo"), ("Hull-White swaption", None)],
+)
+def test_bermudan_prices_match_finite_differences(name, regression):
+    row = cases.named(name)
+    problem = cases.problem(row)
+    result = js.price(*problem, method=js.choose_method(*problem, regression=regression), key=KEY)
+    assert_lower_bound(result, row["value"], loss=2.5e-3, accuracy=3e-4)
+
+
+def test_steps_too_long_for_a_traced_contract_give_nan_and_the_mend():
+    value = jax.jit(
+        lambda option: js.price(
+            js.Heston(**EQUITY | HESTON), option, method=PLAIN, paths=64, key=KEY
+        )
+    )
+    assert value(js.Bermudan(js.Put(100), [1.0])).status.ok
+    assert "close over" in value(js.Bermudan(js.Put(100), [30.0])).status.message

@@ -1,0 +1,52 @@
+"""The public names, their signatures, and the direction of imports."""
+
+import ast
+import functools
+import inspect
+import re
+from pathlib import Path
+
+import jaxstop as js
+
+ROOT = Path(__file__).parent.parent
+RESULTS = {
+    "Estimate": "value stderr interval",
+    "Price": "value stderr european premium exercise_probability below_european method policy status",
+    "Bounds": "lower upper gap interval policy status",
+    "Greeks": "price delta gamma vega rho theta sensitivities policy status",
+    "Calibration": "model residuals converged steps message",
+    "Policy": "continuation_value should_exercise dates degenerate method status assets state_size",
+    "Model": "step initial_state discount assets factors max_step positive homogeneous domains",
+}
+LAYERS = "support sampling models contracts chain regression induction valuation pricing"
+
+
+def signature(name):
+    target = functools.reduce(getattr, name.split("."), js)
+    parameters = inspect.signature(
+        target.__init__ if inspect.isclass(target) else target
+    ).parameters
+    plain = [p.replace(annotation=p.empty) for p in parameters.values() if p.name != "self"]
+    return f"{name}{inspect.Signature(plain)}"
+
+
+def test_the_api_reference_pins_every_name_and_signature():
+    """Programs depend on these lines: add to them, but change or remove none."""
+    pinned = re.findall(r"^- `(([\w.]+)\(.*\))`$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert [signature(name) for _, name in pinned] == [line for line, _ in pinned]
+    assert {name.split(".")[0] for _, name in pinned} | set(RESULTS) == set(js.__all__)
+
+
+def test_results_keep_their_attributes():
+    for name, attributes in RESULTS.items():
+        kind = getattr(js, name)
+        assert set(attributes.split()) <= {*dir(kind), *kind.__dataclass_fields__}
+
+
+def test_imports_run_one_way():
+    layers = LAYERS.split()
+    for rank, layer in enumerate(layers):
+        for path in (ROOT / "jaxstop" / layer).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.level == 2:
+                    assert node.module.split(".")[0] in layers[:rank], path
