@@ -34,7 +34,8 @@ def start(description, cpu_devices=1):
     quick = parser.parse_args().quick
     jax.config.update("jax_num_cpu_devices", cpu_devices)
     print(description.splitlines()[0])
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPU cores")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, with {cores} CPU core(s)")
     return quick
 
 

@@ -11,7 +11,7 @@ import jaxstop as js
 ROOT = Path(__file__).parent.parent
 RESULTS = {
     "Estimate": "value stderr interval",
-    "Price": "value stderr european premium exercise_probability below_european method policy status",
+    "Price": "value european premium exercise_probability below_european method policy status",
     "Bounds": "lower upper gap interval policy status",
     "Greeks": "price delta gamma vega rho theta sensitivities policy status",
     "Calibration": "model residuals converged steps message",

@@ -33,7 +33,7 @@ def fitting_paths(problem: Problem, features: int) -> int:
 def most_functions(problem: Problem, paths: int) -> int:
     """As many as the paths can fit, and the Gram matrices of all dates can afford."""
     # Given paths have no control, so their targets are several times as noisy.
-    fitted = paths // (2000 if isinstance(problem.model, Paths) else 400)
+    fitted = paths // (2000 if isinstance(problem.model, Paths) else 660)
     return max(4, min(fitted, 180, math.isqrt(10**11 // (_dates(problem) * paths)) + 30))
 
 

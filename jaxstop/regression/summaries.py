@@ -99,8 +99,8 @@ class Composition(Features):
 class Probed(Features):
     """For a payoff known only by its values: a `Contest` if probing showed that one suits it.
 
-    Otherwise every price, or for many assets the payoff's mean slope times the prices, with
-    their mean, geometric mean and extremes. The choice is an array, so it can be traced.
+    Otherwise every price, or for many assets three sums of them, one along the payoff's mean
+    slope; then their extremes, where there is room. The choice is an array, so it can be traced.
     """
 
     contest: Contest
@@ -110,8 +110,10 @@ class Probed(Features):
     def of_prices(self, time: Scalar, prices: Rows) -> Array:
         log, ranked = self.contest.log, self.contest.of_prices(time, prices)
         plain = logarithm(prices) if log else prices
+        extremes = jnp.stack([row_max(plain), row_min(plain)])
         if len(prices) > FEW_ASSETS:
             sums = (row_sum(by_row(self.slope, prices) * prices), row_sum(prices), row_sum(plain))
-            plain = jnp.stack([*sums, row_max(plain), row_min(plain)])
+            plain = jnp.stack(sums)
+        plain = jnp.concatenate([plain, extremes])[: len(ranked)]
         padding = jnp.zeros_like(ranked[len(plain) :])
         return jnp.where(self.is_contest > 0, ranked, jnp.concatenate([plain, padding]))
