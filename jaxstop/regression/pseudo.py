@@ -130,24 +130,23 @@ class PseudoRegression(Regression):
         counts = jnp.full(1, float(sample.chunks.paths))
         return Projector.factorised(sample, frame, counts, self.gram[None])
 
+    def _known_law(self, task: Task) -> Gaussian | None:
+        """The measure, if it gives the whole law of what the basis reads."""
+        measure = self.measure
+        if not isinstance(measure, Gaussian) or task.chain.size > task.chain.assets:
+            return None
+        reads_coordinates = type(task.features) is type(measure.coordinates)
+        return measure if reads_coordinates or not task.basis.standardized else None
+
     def _uses_sample_gram(self, task: Task) -> bool:
-        """Whether asked to, or the points' law is not one that the paper's estimator knows."""
-        chain = task.chain
-        is_known = (
-            isinstance(self.measure, Gaussian)
-            and chain.size == chain.assets
-            and (
-                type(task.features) is type(self.measure.coordinates) or not task.basis.standardized
-            )
-        )
-        return self.gram is None and (self.sample_gram or self.in_the_money or not is_known)
+        wanted = self.sample_gram or self.in_the_money or self._known_law(task) is None
+        return wanted and self.gram is None
 
     def _projector(self, task: Task, points: Points, date: Index) -> Projector:
         sample = reference = self._sample(task, points)
         if not self._uses_sample_gram(task):
-            frame = None
-            if isinstance(self.measure, Gaussian) and task.chain.size == task.chain.assets:
-                frame = self.measure.frame(date, len(task.chain.dates), task.chain.assets)
+            law = self._known_law(task)
+            frame = law.frame(date, len(task.chain.dates), task.chain.assets) if law else None
             if projector := self.known_projector(sample, frame):
                 return projector
             quadrature = dataclasses.replace(task, sampler=Sobol(), seed=derive(task.seed, -1))
@@ -164,10 +163,8 @@ class PseudoRegression(Regression):
         state = jnp.ones((chain.size, 1))
 
         def look(time: Array) -> tuple[Array, Array]:
-            prices, rest = state[: chain.assets], state[chain.assets :]
-            return cash_flow(chain.payoff, chain.assets, time, state), task.features(
-                time, prices, rest
-            )
+            features = task.features(time, state[: chain.assets], state[chain.assets :])
+            return features, cash_flow(chain.payoff, chain.assets, time, state)
 
         return shares_draws, shares_draws & (not reads_first_argument(look, chain.today))
 
