@@ -44,6 +44,8 @@ def all_devices():
 
 
 def once(function):
+    # BLAS and XLA both keep idle threads spinning, which would slow whatever is timed next.
+    time.sleep(0.25)
     begin = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - begin
