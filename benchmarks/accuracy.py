@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import jax
+
 import jaxstop as js
 from reference import cases
 
@@ -11,6 +13,8 @@ quick = start(__doc__)
 rows, ax = [], figure()
 selected = [*cases.group("default"), *cases.group("rare"), *cases.group("markets")]
 for case in progress(selected[5:6] if quick else selected):
+    if case["group"] == "markets":
+        jax.clear_caches()  # so many programs would exhaust the process's memory maps
     model, option = cases.problem(case)
     price = partial(js.price, model, option, key=key())
     result, truth = price(), case["value"]
