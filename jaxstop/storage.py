@@ -22,7 +22,7 @@ from .regression import bases, features, least_squares, measures, pseudo, summar
 from .sampling import samplers, sobol
 from .support.arrays import as_array, is_traced
 from .support.checks import Status, require_type
-from .support.compilation import as_tree
+from .support.user_code import as_tree
 
 FORMAT, VERSION = "jaxstop policy", 1
 

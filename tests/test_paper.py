@@ -9,7 +9,7 @@ import pytest
 from scipy.special import eval_hermitenorm, factorial
 
 import jaxstop as js
-from jaxstop.sampling.bits import derive, seed_for
+from jaxstop.sampling.bits import derive, seeds_from
 from jaxstop.sampling.samplers import independent_normals
 from reference import cases, europeans
 
@@ -40,7 +40,7 @@ def plain_fit(longstaff_schwartz, pseudo, reuse):
     def draws(seed):
         return np.asarray(independent_normals(seed, jnp.arange(PATHS), 0, 2 * DATES), float)
 
-    seed, fitted = seed_for(KEY, 0), {DATES - 1: np.zeros(10)}
+    seed, fitted = seeds_from(KEY).fitting, {DATES - 1: np.zeros(10)}
     for date in reversed(range(DATES - 1)):
         if pseudo:
             normals = draws(derive(seed, 0 if reuse else date + 1))

@@ -36,6 +36,11 @@ def test_sobol_directions_give_the_points_of_scipy():
     ours = sobol._reverse_bits(sobol._tables(40)[1]).T / 2**32
     theirs = qmc.Sobol(40, scramble=False).random(64)
     assert set(map(tuple, ours)) == set(map(tuple, theirs))
+    # In SciPy's Gray-code order, point 2^(k + 1) - 1 is direction k alone.
+    for dimensions, length in ((sobol.MAX_DIMENSIONS, 6), (200, 20)):
+        for bit, direction in enumerate(sobol._directions(dimensions).T[:length]):
+            engine = qmc.Sobol(dimensions, scramble=False).fast_forward(2 ** (bit + 1) - 1)
+            np.testing.assert_array_equal(direction / 2**32, engine.random(1)[0])
 
 
 def test_scrambled_points_stay_stratified():

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..sampling.samplers import Walk
 from ..support.arrays import Index, frozen, select
-from ..support.compilation import kernel, when
+from ..support.kernels import kernel, when
 from .chain import Chain, Move, cash_flow
 
 # From (time, prices, the rest of the state) to rows of features.

@@ -22,7 +22,7 @@ from ..support.arrays import (
     row_sum,
 )
 from ..support.checks import Checked
-from ..support.compilation import as_tree
+from ..support.user_code import as_tree
 
 Prices = Float[Array, "assets *paths"]
 Memory = Float[Array, "memory *paths"]

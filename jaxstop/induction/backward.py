@@ -14,7 +14,7 @@ from ..chain.problem import Problem
 from ..regression.features import Features, Prices
 from ..regression.regression import Task
 from ..regression.surface import Frame, Surface
-from ..sampling.bits import seed_for
+from ..sampling.bits import Seed
 from ..sampling.chunks import Placement
 from ..support.arrays import frozen, put
 from ..support.checks import Status
@@ -25,15 +25,13 @@ from .methods import Method
 from .policy import Policy
 from .rule import Rule
 
-_FITTING_DRAWS = 0
-
 
 @compiled
 def learn(
     problem: Problem,
     method: Method,
     drift: Array | None,
-    key: Array,
+    seed: Seed,
     placement: Placement,
     progress: bool,
 ) -> Policy:
@@ -47,7 +45,6 @@ def learn(
     functions = basis.checked_count(feature_count, method.paths)
     width = max(chain.width(feature_count), functions // 16)
     chunks = placement.chunks(method.paths, width, unit=method.sampler.unit)
-    seed, horizon = seed_for(key, _FITTING_DRAWS), method._horizon(dates)
     task = Task(
         chain,
         features,
@@ -55,9 +52,9 @@ def learn(
         method.sampler,
         chunks,
         seed,
-        1 + method.control,
-        horizon,
-        method.correct_boundary,
+        sides=1 + method.control,
+        horizon=method._horizon(dates),
+        keeps_payoff=method.correct_boundary,
     )
 
     if dates == 1:
@@ -80,7 +77,7 @@ def learn(
             chain.payoff,
             chain.rights,
             surfaces,
-            _price_range(chain),
+            _price_range(chain) if chain.size <= 2 else None,
             chain.assets,
             chain.size,
         )

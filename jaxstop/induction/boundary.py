@@ -21,7 +21,7 @@ def boundary_correction(rule: Rule, date: Index, fit: Fit) -> Float[Array, " mod
     """For each mode, the mean by which holding beats its fit on points near the boundary."""
     chunks, rights = fit.sample.chunks, rule.rights
 
-    def measure(batch: Batch, points: Points, targets: Array) -> tuple[Array, Array, Array]:
+    def measure(batch: Batch, points: Points, targets: Array) -> tuple[Array, ...]:
         assert points.payoff is not None
         choice = rule.choose(date, points.features, points.payoff)
         margin = points.payoff + choice.remainder - choice.hold
@@ -29,20 +29,19 @@ def boundary_correction(rule: Rule, date: Index, fit: Fit) -> Float[Array, " mod
             points.payoff + rights.after_exercise(date, targets) - rights.after_holding(targets)
         )
         is_open = choice.allowed & (points.payoff > 0) & (fit.sample.masks(batch, points)[-1] > 0)
-        return margin, margin - realised, is_open
+        return margin_sums(margin, is_open), margin, margin - realised, is_open
 
-    measured = chunks.map(measure, fit.sample.points, fit.targets)
-    width = boundary_width(chunks.sum(lambda _, x: margin_sums(x[0], x[2]), measured))
+    sums, *measured = chunks.map(measure, fit.sample.points, fit.targets)
+    width = boundary_width(sums.sum(0))
 
-    def moments(batch: Batch, measured: tuple[Array, Array, Array]) -> Array:
-        margin, residual, is_open = measured
+    def moments(batch: Batch, margin: Array, residual: Array, is_open: Array) -> Array:
         weight = jnp.where(
             is_open & (jnp.abs(margin) < width), 1 - safe_divide(margin, width) ** 2, 0
         )
         weighted = weight * safe_divide(residual, width)
         return jnp.stack([weight, weighted, weighted**2]).sum(-1)
 
-    count, total, squares = chunks.sum(moments, measured)
+    count, total, squares = chunks.sum(moments, *measured)
     variance = safe_divide(squares + 1, count**2)
     trust = _EXPECTED_CORRECTION**2 / (_EXPECTED_CORRECTION**2 + variance)
     return width[:, 0] * trust * safe_divide(total, count)

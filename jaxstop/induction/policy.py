@@ -35,7 +35,7 @@ class Policy(Summary):
     _payoff: Payoff
     _rights: Rights
     _surfaces: Surface
-    _price_range: Float[Array, "..."]  # where the model's prices lie, for plots
+    _price_range: Float[Array, "..."] | None  # where prices lie, if the state can be plotted
     assets: int = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
 

@@ -12,8 +12,8 @@ from ..contracts.contract import Rights
 from ..regression.bases import Basis
 from ..regression.surface import Surface
 from ..support.arrays import Index, by_row, pick, safe_divide
-from ..support.compilation import kernel
 from ..support.derivatives import crossing
+from ..support.kernels import kernel
 
 
 class Choice(NamedTuple):
@@ -31,10 +31,12 @@ class Rule(eqx.Module):
     rights: Rights
 
     def choose(self, date: Index, features: Array, payoff: Array) -> Choice:
-        surface = pick(self.surfaces, date)
-        continuation = kernel(lambda fitted, *a: fitted(self.basis, *a), surface, features, payoff)
-        hold = self.rights.after_holding(continuation)
-        hold += jnp.where(payoff > 0, by_row(surface.correction, hold), 0)
+        def evaluate(surface: Surface, features: Array, payoff: Array) -> tuple[Array, Array]:
+            continuation = surface(self.basis, features, payoff)
+            correction = jnp.where(payoff > 0, by_row(surface.correction, continuation), 0)
+            return continuation, self.rights.after_holding(continuation) + correction
+
+        continuation, hold = kernel(evaluate, pick(self.surfaces, date), features, payoff)
         remainder = self.rights.after_exercise(date, continuation)
         allowed = by_row(self.rights.allowed(date), hold)
         return Choice(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..support.arrays import Numbers, as_array, product, row_sum, safe_divide, safe_sqrt
 from ..support.checks import Condition, Domain
-from ..support.compilation import kernel
+from ..support.kernels import kernel
 
 _ROUNDING = 1e-6
 

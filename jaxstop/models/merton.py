@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..support.arrays import Numbers, Scalar, as_array, known, safe_log
 from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
-from ..support.compilation import kernel
+from ..support.kernels import kernel
 from .curve import Curve, Term, as_term, deviation_over, integral, is_flat
 from .model import Model, Normals, State
 

@@ -1,6 +1,7 @@
 """From a user's arguments to checked inputs for the compiled programs."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -14,11 +15,13 @@ from ..induction.methods import Method, as_sampler
 from ..induction.policy import Policy
 from ..models.recorded import Paths
 from ..regression.least_squares import LeastSquares
+from ..sampling.bits import Seeds, seeds_from
 from ..sampling.chunks import Placement
 from ..sampling.samplers import Independent
 from ..support.arrays import frozen, with_array_leaves
 from ..support.checks import as_count, enforce, require_type
-from ..support.compilation import compiled, user_functions
+from ..support.compilation import compiled
+from ..support.user_code import user_functions
 from ..valuation.valuer import Valuer
 from . import budgets
 from .choice import method_for
@@ -31,7 +34,7 @@ class Request:
     """What every verb is given."""
 
     problem: Problem
-    key: Array
+    seeds: Seeds
     placement: Placement
     progress: bool
 
@@ -39,9 +42,8 @@ class Request:
     def of(
         model: Any, contract: Any, key: Any, mesh: Any, chunk_size: Any, progress: bool
     ) -> "Request":
-        return Request(
-            Problem.of(model, contract), _as_key(key), Placement.of(mesh, chunk_size), progress
-        )
+        problem, seeds = Problem.of(model, contract), seeds_from(_as_key(key))
+        return Request(problem, seeds, Placement.of(mesh, chunk_size), progress)
 
     def fit(self, method: Any) -> Policy:
         problem = frozen(self.problem)
@@ -55,8 +57,8 @@ class Request:
             self._require_plain_draws(method.sampler, method.control, method.importance)
             paths = _rows("fitting", paths, problem.model.fitting_paths)
         method = dataclasses.replace(method, paths=paths or _DEFAULT_FITTING_PATHS)
-        drift = self._drift(method.importance)
-        return learn(problem, method, drift, self.key, self.placement, self.progress)
+        drift = self._drift if method.importance else None
+        return learn(problem, method, drift, self.seeds.fitting, self.placement, self.progress)
 
     def valuer(
         self,
@@ -84,10 +86,12 @@ class Request:
                 f"policy was fitted on dates of shape {policy.dates.shape}, but the contract has "
                 f"{len(dates)} dates. Fit a policy for this contract."
             )
+        importance = policy.method.importance if importance is None else importance
         valuer = Valuer(
             self.problem,
             frozen(with_array_leaves(policy)),
-            self._drift(policy.method.importance if importance is None else importance),
+            self.seeds,
+            self._drift if importance else None,
             sampler or policy.method.sampler,
             policy.method.control if control is None else control,
             paths or budgets.valuation_paths(self.problem),
@@ -111,9 +115,10 @@ class Request:
         if control or importance or not isinstance(sampler, Independent):
             self.require_simulation("sampler, control and importance change the draws")
 
-    def _drift(self, importance: bool) -> Array | None:
+    @functools.cached_property
+    def _drift(self) -> Array | None:
         model = self.problem.model
-        if not importance or isinstance(model, Paths) or model.factors > MAX_STEERED_FACTORS:
+        if isinstance(model, Paths) or model.factors > MAX_STEERED_FACTORS:
             return None
         return _steer(frozen(self.problem))
 

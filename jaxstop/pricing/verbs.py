@@ -100,7 +100,7 @@ def bounds(
     valuer = request.valuer(method, policy, paths, sampler, control, importance)
     # The bounds are on one Bermudan problem, never on an extrapolation between two.
     lower = _price(request, valuer, extrapolate=not isinstance(contract, American))
-    gap, status = duality_gap(frozen(valuer), request.key, outer, inner, progress)
+    gap, status = duality_gap(frozen(valuer), outer, inner, progress)
     return _bracket(lower, gap, lower.status | status)
 
 
@@ -127,11 +127,11 @@ def greeks(
         raise NotImplementedError(JUMP_MESSAGE)
     paths = budgets.greeks_paths(request.problem) if paths is None else paths
     valuer = request.valuer(method, policy, paths, sampler, control, importance)
-    return sensitivities(undifferentiable(valuer), request.key, jumps, progress)
+    return sensitivities(undifferentiable(valuer), jumps, progress)
 
 
 def _price(request: Request, valuer: Valuer, extrapolate: bool = True) -> Price:
-    result, jumps = lower_bound(valuer, request.key, extrapolate, request.progress), request.jumps()
+    result, jumps = lower_bound(valuer, extrapolate, request.progress), request.jumps()
     return eqx.tree_at(
         lambda r: (r.value, r.european.value, r.premium.value),
         result,

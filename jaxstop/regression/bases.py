@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..contracts.payoffs import as_function
-from ..sampling.chunks import SMALLEST_CHUNK, power_of_two_below, sum_tiles
+from ..sampling.chunks import SMALLEST_CHUNK, power_of_two_below
+from ..sampling.tiles import sum_tiles
 from ..support.arrays import each_path, inner
 from ..support.checks import as_count
 from . import moments, polynomials
@@ -109,9 +110,8 @@ class Hermite(Basis):
     def project(self, inputs: Inputs, weights: Float[Array, "rows paths"]) -> Array:
         terms = self._terms(len(inputs))
         if len(weights) == 1 and moments.suits(terms):
-            return sum_tiles(partial(moments.project, terms), moments.TILE, inputs, weights[0])[
-                None
-            ]
+            project = partial(moments.project, terms)
+            return sum_tiles(project, moments.TILE, inputs, weights[0])[None]
         return super().project(inputs, weights)
 
     def evaluate(

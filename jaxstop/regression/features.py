@@ -21,7 +21,7 @@ from ..support.arrays import (
     each_path,
 )
 from ..support.checks import as_count, require_type
-from ..support.compilation import kernel
+from ..support.kernels import kernel
 
 Rows = Float[Array, "assets *paths"]
 

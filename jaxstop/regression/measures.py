@@ -17,7 +17,7 @@ from ..sampling.chunks import Batch, Chunks
 from ..sampling.samplers import Independent, Sampler
 from ..support.arrays import Index, Numbers, as_array, real
 from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, Domain, as_count
-from ..support.compilation import kernel
+from ..support.kernels import kernel
 from .features import Features, LogPrices, Prices
 from .surface import Frame
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
 from ..support.arrays import product
-from ..support.compilation import kernel, on_cpu
+from ..support.kernels import kernel, on_cpu
 from .polynomials import Terms, take
 
 TILE = 2**14

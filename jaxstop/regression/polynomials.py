@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..support.arrays import product, row_sum
-from ..support.compilation import kernel
+from ..support.kernels import kernel
 
 # A term lists (variable, degree) for its factors, by rising variable.
 Term = tuple[tuple[int, int], ...]

@@ -19,7 +19,8 @@ from ..sampling.chunks import Batch
 from ..sampling.sobol import Sobol
 from ..support.arrays import Index, Numbers, as_array, safe_divide, zeros_like_result
 from ..support.checks import Condition, as_count, require_type
-from ..support.compilation import anywhere, reads_first_argument
+from ..support.kernels import anywhere
+from ..support.user_code import reads_first_argument
 from .features import Features
 from .measures import Gaussian, Measure, Simulated
 from .projector import Projector, less_payoff

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..sampling.chunks import SMALLEST_CHUNK, Batch, Chunks, power_of_two_below, sum_tiles
-from ..support.arrays import inner, product, safe_divide, safe_sqrt
-from ..support.compilation import kernel
+from ..sampling.chunks import Batch, Chunks
+from ..sampling.tiles import sum_tiles_by_region
+from ..support.arrays import inner, product, safe_divide, safe_sqrt, select
+from ..support.kernels import kernel
 from .bases import Basis
 from .surface import CLIP, Frame, Surface
 
-# Numbers in a tile of the basis: enough work for every core, and still in cache.
-_GRAM_TILE = 2**21
+# Paths in a tile of the basis: enough work for every core, and still in cache.
+_GRAM_TILE = 2**11
 
 
 class Points(eqx.Module):
@@ -51,26 +52,23 @@ class Sample:
     def own_frame(self) -> Frame:
         """The frame that makes this sample's inputs uncorrelated, with mean 0 and variance 1."""
         if not self.basis.standardized:
-            zeros = self.blank_frame().centre
-            return Frame(zeros, zeros + 1)
+            return self.blank_frame()
 
         # One stored point is the origin: raw float32 moments would cancel, and an input that is
         # constant comes out with a variance of exactly 0.
-        def first_point(batch: Batch, points: Points) -> Array:
-            return (
-                self.basis.inputs(points.features, points.payoff)[:, 0]
-                * (batch.first == 0)
-                * (batch.count > 0)
-            )
+        first = select(self.points, (0, ..., 0))
+        origin = self.basis.inputs(first.features, first.payoff)
 
-        origin = self.chunks.sum(first_point, self.points)
+        def summarise(batch: Batch, points: Points) -> tuple[Array, Array, Array]:
+            inputs = self.basis.inputs(points.features, points.payoff)
+            masks = self.masks(batch, points)[:, None]
+            rows = jnp.concatenate([jnp.ones_like(inputs[:1]), inputs - origin[:, None]])
+            low = jnp.where(masks > 0, inputs, jnp.inf).min(-1)
+            high = jnp.where(masks > 0, inputs, -jnp.inf).max(-1)
+            return inner(masks * rows, rows), low, high
 
-        def moments(batch: Batch, points: Points) -> Array:
-            shifted = self.basis.inputs(points.features, points.payoff) - origin[:, None]
-            rows = jnp.concatenate([jnp.ones_like(shifted[:1]), shifted])
-            return jnp.stack([inner(rows * mask, rows) for mask in self.masks(batch, points)])
-
-        sums = self.chunks.sum(moments, self.points)
+        moments, lows, highs = self.chunks.map(summarise, self.points)
+        sums, low, high = moments.sum(0), lows.min(0), highs.max(0)
         means = safe_divide(sums, sums[:, :1, :1])
         shift, squares = means[:, 0, 1:], means[:, 1:, 1:]
         covariance = squares - shift[:, :, None] * shift[:, None, :]
@@ -80,7 +78,6 @@ class Sample:
         if self.regions == 1:
             return Frame(centre, jax.vmap(self._whitening)(covariance, deviation))
         # The origin lies in one region only; in the other, a constant has a variance of rounding.
-        low, high = self._extremes()
         deviation = jnp.clip(deviation, 0, jnp.maximum(high - low, 0))
         low = jnp.clip(low, centre - CLIP * deviation, centre)
         high = jnp.clip(high, centre, centre + CLIP * deviation)
@@ -89,17 +86,12 @@ class Sample:
     def gram(self, frame: Frame, targets: Array | None = None) -> tuple[Array, Array, Array | None]:
         """Each region's count and Gram sums, and in the same pass its projection of targets."""
 
-        def tile(inputs: Array, masks: Array, targets: Array | None) -> PyTree:
-            def region(mask: Array) -> tuple[Array, Array | None]:
-                design = self.basis.design(inputs, mask)
-                return kernel(_products, design, targets)
-
-            return lax.map(region, masks)
+        def tile(mask: Array, inputs: Array, targets: Array | None) -> PyTree:
+            return kernel(_products, self.basis.design(inputs, mask), targets)
 
         def chunk(batch: Batch, points: Points, targets: Array | None) -> PyTree:
-            masks = self.masks(batch, points)
-            size = max(SMALLEST_CHUNK, power_of_two_below(_GRAM_TILE / self.functions))
-            return masks.sum(1), *sum_tiles(tile, size, self._inputs(frame, points), masks, targets)
+            masks, inputs = self.masks(batch, points), self._inputs(frame, points)
+            return masks.sum(1), *sum_tiles_by_region(tile, _GRAM_TILE, masks, inputs, targets)
 
         return self.chunks.sum(chunk, self.points, targets)
 
@@ -119,7 +111,7 @@ class Sample:
         return points.payoff > 0 if self.regions == 2 and points.payoff is not None else None
 
     def _inputs(self, frame: Frame, points: Points) -> Array:
-        return frame(self.basis.inputs(points.features, points.payoff), self._inside(points))
+        return frame.inputs(self.basis, points.features, points.payoff, self._inside(points))
 
     def masks(self, batch: Batch, points: Points) -> Array:
         """For each region, 1 on the points that belong to it."""
@@ -127,17 +119,6 @@ class Sample:
         inside = self._inside(points)
         masks = used[None] if inside is None else used & jnp.stack([~inside, inside])
         return masks.astype(points.features.dtype)
-
-    def _extremes(self) -> tuple[Array, Array]:
-        def chunk(batch: Batch, points: Points) -> tuple[Array, Array]:
-            inputs = self.basis.inputs(points.features, points.payoff)
-            used = self.masks(batch, points)[:, None] > 0
-            return jnp.where(used, inputs, jnp.inf).min(-1), jnp.where(used, inputs, -jnp.inf).max(
-                -1
-            )
-
-        low, high = self.chunks.map(chunk, self.points)
-        return low.min(0), high.max(0)
 
     def _whitening(self, covariance: Array, deviation: Array) -> Array:
         """Gram-Schmidt on the features; one that adds nothing to those before it becomes 0."""

@@ -16,7 +16,7 @@ from ..support.arrays import (
     safe_divide,
     safe_sqrt,
 )
-from ..support.compilation import kernel
+from ..support.kernels import kernel
 from .features import Features, Rows, largest_rows, logarithm
 
 # Up to this many assets a polynomial can afford to see them all.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..support.arrays import clip
-from ..support.compilation import kernel
+from ..support.kernels import kernel
 from .bases import Basis
 from .polynomials import by_region, combine
 
@@ -27,22 +27,26 @@ class Frame(eqx.Module):
     low: Float[Array, "..."] | None = None
     high: Float[Array, "..."] | None = None
 
-    def __call__(self, inputs: Array, inside: Array | None) -> Array:
+    def inputs(
+        self, basis: Basis, features: Array, payoff: Array | None, inside: Array | None
+    ) -> Array:
+        """What the basis is evaluated on. A user's own functions see the features unchanged."""
+        inputs = basis.inputs(features, payoff)
+        return self._standardize(inputs, inside) if basis.standardized else inputs
+
+    def _standardize(self, inputs: Array, inside: Array | None) -> Array:
         def own(values: Array) -> Array:
             return by_region(values, inside, inputs)
 
         def mix(rows: Array, matrix: Array) -> Array:
             if len(rows) > _UNROLLED_INPUTS:
-                mixed = combine(matrix, rows, inside)
-            else:
-                columns = jnp.unstack(rows)
-                mixed = jnp.stack(
-                    [
-                        sum(own(matrix[:, i, k, None])[0] * columns[k] for k in range(i + 1))
-                        for i in range(len(rows))
-                    ]
-                )
-            return mixed
+                return combine(matrix, rows, inside)
+            columns = jnp.unstack(rows)
+            mixed = [
+                sum(own(matrix[:, i, k, None])[0] * columns[k] for k in range(i + 1))
+                for i in range(len(rows))
+            ]
+            return jnp.stack(mixed)
 
         if self.low is not None and self.high is not None:
             inputs = clip(inputs, own(self.low), own(self.high))
@@ -77,8 +81,6 @@ class Surface(eqx.Module):
 
     def __call__(self, basis: Basis, features: Array, payoff: Array | None) -> Array:
         inside = payoff > 0 if payoff is not None and len(self.coefficients) == 2 else None
-        inputs = basis.inputs(features, payoff)
-        # The last date's frame is all zeros, where a user's functions need not be finite.
-        inputs = self.frame(inputs, inside) if basis.standardized else inputs
+        inputs = self.frame.inputs(basis, features, payoff, inside)
         fitted = basis.evaluate(self.coefficients, inputs, inside)
         return fitted if payoff is None else fitted + self.offset * payoff

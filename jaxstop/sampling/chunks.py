@@ -14,10 +14,12 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from ..support.arrays import Index, pick, put, select, zeros_like_result
 from ..support.checks import as_count, require_type
-from ..support.compilation import anywhere, kernel, on_cpu
+from ..support.kernels import anywhere, kernel, on_cpu
 
 SMALLEST_CHUNK = 64
 _AXIS = "paths"
+# A plain float32 running total drifts by a percent over a million terms, but not over this many.
+_MOST_PLAIN_TERMS = 64
 
 # The most paths in a chunk, and the most numbers in its widest array. A CPU wants the chunk
 # in cache; an accelerator wants enough work to fill it.
@@ -150,19 +152,20 @@ class Chunks:
     def sum_by_replicate(self, function: Callable[..., PyTree], *stored: PyTree) -> PyTree:
         """Total `function(batch, *pieces)` over the chunks of each replicate."""
         traced = jax.jit(lambda *pieces: function(*pieces))
+        compensated = self.per_replicate > _MOST_PLAIN_TERMS
 
         def add(sums: PyTree, pieces: PyTree) -> tuple[PyTree, None]:
             batch = self.batch(pieces[0])
             terms = kernel(traced, batch, *pieces[1:])
             if self.replicates == 1:
-                return _compensated_add(sums, select(terms, None)), None
-            row = batch.replicate
-            return put(sums, row, _compensated_add(pick(sums, row), terms)), None
+                return _add(*sums, select(terms, None)), None
+            return put(sums, batch.replicate, _add(*pick(sums, batch.replicate), terms)), None
 
         def local(numbers: Array, *stored: PyTree) -> PyTree:
             term = zeros_like_result(traced, self.batch(numbers[0]), *select(stored, 0))
             zeros = jax.tree.map(lambda x: jnp.zeros((self.replicates, *x.shape), x.dtype), term)
-            (total, _), _ = lax.scan(add, (zeros, zeros), (numbers, *stored))
+            start = (zeros, zeros if compensated else None)
+            (total, _), _ = lax.scan(add, start, (numbers, *stored))
             return total if self.mesh is None else lax.psum(total, _AXIS)
 
         return self._spread(local, stored, PartitionSpec())
@@ -182,26 +185,10 @@ class Chunks:
         return local(jnp.arange(self.count, dtype=jnp.int32), *stored)
 
 
-def sum_tiles(function: Callable[..., PyTree], size: int, *arrays: Array | None) -> PyTree:
-    """Total a function over pieces of a chunk that fit a CPU's cache."""
-    paths = jax.tree.leaves(arrays)[0].shape[-1]
-    if size >= paths or not on_cpu():
-        return kernel(function, *arrays)
-
-    @jax.jit
-    def tile(number: Any) -> PyTree:
-        cut = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, number * size, size, -1), arrays)
-        return kernel(function, *cut)
-
-    def add(number: Array, total: PyTree) -> PyTree:
-        return jax.tree.map(jnp.add, total, tile(number))
-
-    return lax.fori_loop(0, paths // size, add, zeros_like_result(tile, 0))
-
-
-def _compensated_add(sums: tuple[PyTree, PyTree], terms: PyTree) -> tuple[PyTree, PyTree]:
-    """Kahan's sum: a plain float32 running total drifts by a percent over a million terms."""
-    total, lost = sums
+def _add(total: PyTree, lost: PyTree, terms: PyTree) -> tuple[PyTree, PyTree]:
+    """Kahan's sum, unless `lost` is None."""
+    if lost is None:
+        return jax.tree.map(jnp.add, total, terms), None
     terms = jax.tree.map(jnp.add, terms, lost)
     updated = jax.tree.map(jnp.add, total, terms)
     return updated, jax.tree.map(lambda x, new, old: x - (new - old), terms, updated, total)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..support.arrays import Index
-from ..support.compilation import kernel
+from ..support.kernels import kernel
 from .bits import Seed, normals_from, threefry
 from .chunks import Batch
 

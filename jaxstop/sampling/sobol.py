@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from importlib import resources
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..support.arrays import Index, product, real
-from ..support.compilation import kernel
+from ..support.kernels import kernel
 from .bits import Seed, normals_from, threefry
 from .chunks import SMALLEST_CHUNK, Batch
 from .samplers import REPLICATES, Sampler, Walk, independent_normals
@@ -88,14 +89,31 @@ def _reverse_bits(word: Any) -> Any:
 @functools.lru_cache(maxsize=32)
 def _tables(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     """Direction numbers and the first points, with their bits reversed."""
-    # Imported here because scipy.stats takes longer to load than all of jaxstop.
-    from scipy.stats import qmc
-
-    directions = _reverse_bits(qmc.Sobol(dimensions, scramble=False, bits=32)._sv.astype(np.uint32))
+    directions = _reverse_bits(_directions(dimensions))
     table = np.zeros((dimensions, 1), np.uint32)
     for bit in range(SMALLEST_CHUNK.bit_length() - 1):
         table = np.hstack([table, table ^ directions[:, bit, None]])
     return directions, table
+
+
+def _directions(dimensions: int) -> np.ndarray:
+    """Sobol's recurrence on Joe and Kuo's polynomials and first numbers, which SciPy ships.
+
+    Asking `scipy.stats` would add a second of importing to the first price.
+    """
+    source = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with source.open("rb") as file, np.load(file) as data:
+        polynomials, first = data["poly"][:dimensions], data["vinit"][:dimensions]
+    degrees = np.log2(polynomials).astype(int)
+    numbers = np.pad(first, ((0, 0), (0, 32 - first.shape[1])))
+    for bit in range(32):
+        following = numbers[np.arange(dimensions), bit - degrees]
+        for lag in range(1, min(bit, degrees.max()) + 1):
+            is_term = (lag <= degrees) & (polynomials << lag >> degrees & 1)
+            following ^= is_term * (numbers[:, bit - lag] << lag)
+        numbers[:, bit] = np.where(bit < degrees, numbers[:, bit], following)
+    numbers[0] = 1
+    return (numbers << np.arange(31, -1, -1)).astype(np.uint32)
 
 
 # Both constructions are orthogonal matrices from draws to increments, so they are exact on any

@@ -114,7 +114,10 @@ class Status(eqx.Module):
 
     @staticmethod
     def flagging(flags: list[tuple[str, Any]]) -> "Status":
-        failed = jnp.array([failed for _, failed in flags], bool)
+        # Stacking them would compile a kernel for each flag; this compiles one for all.
+        places, failed = jnp.arange(len(flags)), jnp.zeros(len(flags), bool)
+        for place, (_, flag) in enumerate(flags):
+            failed |= flag & (places == place)
         return Status(failed, tuple(reason for reason, _ in flags))
 
     def __or__(self, other: "Status") -> "Status":

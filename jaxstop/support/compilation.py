@@ -1,58 +1,19 @@
-"""How functions are handed to XLA."""
+"""How the verbs' programs are compiled."""
 
 import contextlib
-import dis
 import functools
-import inspect
-from collections.abc import Callable, Hashable, Iterator
-from types import CodeType, FunctionType
+import gc
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, PyTree
 
-from .arrays import zeros_like_result
+from .user_code import fingerprint
 
-_LIBRARIES = ("jaxstop.", "jax.", "equinox.", "jaxtyping.", "numpy", "scipy.")
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def when(needed: Any, function: Callable[..., PyTree], *arguments: Any) -> PyTree:
-    """The function's result, or zeros at no cost when it is not needed."""
-    # One jit, so that the shapes and the branch share a trace.
-    traced = jax.jit(lambda *a: function(*a))
-    zeros = zeros_like_result(traced, *arguments)
-    return lax.cond(needed, traced, lambda *_: jax.tree.map(jnp.zeros_like, zeros), *arguments)
-
-
-def kernel(function: Callable[..., PyTree], *arguments: Any) -> PyTree:
-    """Call a function with its arguments and results held in memory.
-
-    On a CPU, XLA fuses a loop's slicing into the arithmetic beside it, and the fused code
-    is not vectorised: several times slower. It drops an optimisation barrier before fusing,
-    but never fuses across a branch, so this is a branch that is always taken.
-    """
-    if not on_cpu():
-        return function(*arguments)
-    return when(lax.optimization_barrier(jnp.array(True)), function, *arguments)
-
-
-@jax.custom_batching.custom_vmap
-def anywhere(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """True if the flag is set in any element of a `vmap`, so that a branch stays a branch."""
-    return flag.any()
-
-
-@anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return anywhere(flag), False
+# More memory maps than any one program takes.
+_SPARE_MAPS = 10_000
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,92 +22,27 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     Plain jit would go on pricing with the old value of a notebook's global `strike`.
     """
 
-    def call(captured: Hashable, *arguments: Any, **options: Any) -> Any:
-        return function(*arguments, **options)
+    def call(captured: int, *arguments: Any) -> Any:
+        _make_room()
+        return function(*arguments)
 
     call.__name__ = call.__qualname__ = function.__name__
     jitted = eqx.filter_jit(call)
 
     @functools.wraps(function)
-    def wrapper(*arguments: Any, **options: Any) -> Any:
-        seen: set[int] = set()
-        captured = [x for f in user_functions(arguments) for x in _captured(f, seen)]
-        return jitted(hash(tuple(captured)), *arguments, **options)
+    def wrapper(*arguments: Any) -> Any:
+        return jitted(fingerprint(arguments), *arguments)
 
     return wrapper
 
 
-def user_functions(tree: PyTree) -> list[Any]:
-    """The user's code inside a tree: plain functions, and methods of their own modules."""
-    found: list[Any] = []
+def _make_room() -> None:
+    """Drop compiled code before it uses up the process's memory maps, which would abort it.
 
-    def visit(node: Any) -> bool:
-        if isinstance(node, jax.tree_util.Partial):
-            found.append(node.func)
-        elif isinstance(node, FunctionType):
-            found.append(node)
-        elif isinstance(node, eqx.Module) and not type(node).__module__.startswith(_LIBRARIES):
-            found.extend(member for _, member in inspect.getmembers(type(node), callable))
-        return False
-
-    jax.tree.leaves(tree, is_leaf=visit)
-    return found
-
-
-def _captured(value: Any, seen: set[int]) -> Iterator[Hashable]:
-    """The numbers that a function reads from its surroundings, and those of its callees."""
-    if isinstance(value, jax.core.Tracer):
-        yield id(value)
-    elif isinstance(value, float | int | str | np.generic):
-        yield repr(value)
-    elif isinstance(value, np.ndarray | jax.Array):
-        yield value.tobytes() if isinstance(value, np.ndarray) else id(value)
-    elif id(value) not in seen:
-        seen.add(id(value))
-        for part in _parts(value):
-            yield from _captured(part, seen)
-
-
-def _parts(value: Any) -> Iterator[Any]:
-    if isinstance(value, functools.partial):
-        yield from (value.func, *value.args, *value.keywords.values())
-    elif isinstance(value, tuple):
-        yield from value
-    elif isinstance(value, list | dict):
-        # Ints in a mutable container are mostly counters that the function itself advances.
-        items = value.values() if isinstance(value, dict) else value
-        yield from (item for item in items if isinstance(item, float | np.ndarray))
-    elif isinstance(value, FunctionType) and not (value.__module__ or "").startswith(_LIBRARIES):
-        yield str(hash(value.__code__))
-        scope = {}
-        for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):
-                scope[name] = cell.cell_contents
-        for name in _names_only_read(value.__code__):
-            yield scope.get(name, value.__globals__.get(name))
-
-
-@functools.lru_cache(maxsize=256)
-def _names_only_read(code: CodeType) -> tuple[str, ...]:
-    steps = list(dis.get_instructions(code))
-    read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF")}
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            read.update(_names_only_read(constant))
-    written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    return tuple(sorted(read - written))
-
-
-def as_tree(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A callable that is a pytree, so that its holder can pass through `jit` and `vmap`."""
-    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
-    if is_leaf and not isinstance(function, eqx.Module | jax.tree_util.Partial):
-        return jax.tree_util.Partial(function)
-    return function
-
-
-def reads_first_argument(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether tracing the function shows any use of its first argument."""
-    jaxpr = jax.make_jaxpr(lambda *a: function(*a))(*arguments).jaxpr
-    used = [variable for equation in jaxpr.eqns for variable in equation.invars]
-    return any(variable is jaxpr.invars[0] for variable in [*used, *jaxpr.outvars])
+    On a CPU each kernel takes three, and Linux's default limit holds about forty problems.
+    """
+    with contextlib.suppress(OSError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > max(limit - _SPARE_MAPS, limit / 2):
+            jax.clear_caches()
+            gc.collect()

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ..chain.chain import Move
 from ..chain.trajectory import first_side, observe, run_forward
 from ..induction.policy import Policy, summarise
-from ..sampling.bits import Seed, derive, seed_for
+from ..sampling.bits import Seed, derive
 from ..sampling.chunks import SMALLEST_CHUNK, Batch, Placement
 from ..sampling.samplers import Independent
 from ..sampling.sobol import Sobol
@@ -24,7 +24,7 @@ from ..support.compilation import compiled
 from ..support.display import Rows, Summary, to_the_error
 from ..support.progress import tick
 from .estimate import Estimate, Tally
-from .valuer import INNER_DRAWS, OUTER_DRAWS, Valuer, path_failures
+from .valuer import Valuer, path_failures
 
 
 class Bounds(Summary):
@@ -55,7 +55,7 @@ class Bounds(Summary):
 
 @compiled
 def duality_gap(
-    valuer: Valuer, key: Array, outer_paths: int, inner_paths: int, progress: bool
+    valuer: Valuer, outer_paths: int, inner_paths: int, progress: bool
 ) -> tuple[Estimate, Status]:
     chain = valuer.problem.chain(valuer.drift)
     rights, dates = chain.rights, len(chain.dates)
@@ -69,7 +69,7 @@ def duality_gap(
     )
     inner_chunks = inner.chunks(chain, replicates=1)
     outer_chunks = Placement(valuer.placement.mesh, SMALLEST_CHUNK).chunks(outer_paths, 1)
-    outer_seed, inner_seed = seed_for(key, OUTER_DRAWS), seed_for(key, INNER_DRAWS)
+    outer_seed, inner_seed = valuer.seeds.outer, valuer.seeds.inner
 
     def continuation(date: Array, state: Array, seed: Seed) -> Array:
         def total(batch: Batch) -> Array:

@@ -10,15 +10,15 @@ from ..chain.chain import Chain
 from ..chain.trajectory import Observation, first_side
 from ..induction.methods import Method
 from ..induction.policy import Policy, summarise
-from ..sampling.bits import seed_for
 from ..sampling.chunks import Batch
 from ..support.arrays import frozen, select
 from ..support.checks import Status
-from ..support.compilation import compiled, kernel
+from ..support.compilation import compiled
 from ..support.display import Rows, numbers
+from ..support.kernels import kernel
 from ..support.progress import tick
 from .estimate import Estimate, Tally
-from .valuer import VALUATION_DRAWS, Valuer, path_failures
+from .valuer import Valuer, path_failures
 
 
 class Price(Estimate):
@@ -59,10 +59,10 @@ class Price(Estimate):
 
 
 @compiled
-def lower_bound(valuer: Valuer, key: Array, extrapolate: bool, progress: bool) -> Price:
+def lower_bound(valuer: Valuer, extrapolate: bool, progress: bool) -> Price:
     chain = valuer.problem.chain(valuer.drift)
     valuer.check_sizes(chain)
-    chunks, seed = valuer.chunks(chain, valuer.sampler.replicates), seed_for(key, VALUATION_DRAWS)
+    chunks, seed = valuer.chunks(chain, valuer.sampler.replicates), valuer.seeds.valuation
 
     # Reverse mode simulates each chunk again instead of keeping every path.
     @jax.checkpoint

@@ -13,7 +13,6 @@ from ..chain.pilots import fixed_normals
 from ..chain.simulated import SimulatedChain
 from ..induction.policy import Policy, summarise
 from ..models.model import parallel_shift
-from ..sampling.bits import seed_for
 from ..sampling.chunks import Batch
 from ..sampling.samplers import REPLICATES, independent_normals
 from ..support.arrays import inner, select
@@ -23,7 +22,7 @@ from ..support.derivatives import JUMP_MESSAGE
 from ..support.display import Rows, Summary
 from ..support.progress import tick
 from .estimate import Estimate, from_replicates
-from .valuer import BUMP_DRAWS, VALUATION_DRAWS, Valuer, path_failures
+from .valuer import Valuer, path_failures
 
 # Gamma's bump, as a share of each price's deviation at the last date.
 _BUMP = 0.1
@@ -58,14 +57,14 @@ class Greeks(Summary):
 
 
 @compiled
-def sensitivities(valuer: Valuer, key: Array, jumps: Array, progress: bool) -> Greeks:
+def sensitivities(valuer: Valuer, jumps: Array, progress: bool) -> Greeks:
     """First derivatives are the price's own. Gamma differences delta across a bump of all
     prices at once, in random directions, so the whole matrix costs two more gradients."""
     problem, today = valuer.problem, jnp.zeros(())
     base = problem.simulated_chain(valuer.drift)
     valuer.check_sizes(base)
     chunks, assets = valuer.chunks(base, REPLICATES), base.assets
-    seed, bump_seed, bump = seed_for(key, VALUATION_DRAWS), seed_for(key, BUMP_DRAWS), _bump(base)
+    seed, bump_seed, bump = valuer.seeds.valuation, valuer.seeds.bump, _bump(base)
 
     def total(inputs: tuple[Any, Array, Array], batch: Batch) -> tuple[Array, Array]:
         model, today, shift = inputs

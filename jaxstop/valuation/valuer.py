@@ -8,13 +8,11 @@ from ..chain.chain import Chain, Move
 from ..chain.problem import Problem
 from ..chain.trajectory import Observation, observe, run_forward, walk_back
 from ..induction.policy import Policy
-from ..sampling.bits import Seed
+from ..sampling.bits import Seed, Seeds
 from ..sampling.chunks import Batch, Chunks, Placement
 from ..sampling.samplers import Sampler
 from ..support.arrays import Index
 from ..support.checks import Condition, Status
-
-VALUATION_DRAWS, OUTER_DRAWS, INNER_DRAWS, BUMP_DRAWS = 1, 2, 3, 4
 
 
 class Valuer(eqx.Module):
@@ -22,6 +20,7 @@ class Valuer(eqx.Module):
 
     problem: Problem
     policy: Policy
+    seeds: Seeds
     drift: Array | None
     sampler: Sampler
     control: bool = eqx.field(static=True)
@@ -93,6 +92,5 @@ class Valuer(eqx.Module):
 
 
 def path_failures(seen: Observation) -> Array:
-    return jnp.stack([~jnp.isfinite(x.sum()) for x in (seen.payoff, seen.features)]).astype(
-        seen.payoff.dtype
-    )
+    totals = jnp.stack([seen.payoff.sum(), seen.features.sum()])
+    return (~jnp.isfinite(totals)).astype(totals.dtype)
