@@ -2,45 +2,52 @@
 
 from functools import partial
 
-import jax
-
 import jaxstop as js
 from reference import cases
 
 from .harness import figure, key, once, progress, save, shown, start, table
 
-quick = start(__doc__)
-rows, ax = [], figure()
-selected = [*cases.group("default"), *cases.group("rare"), *cases.group("markets")]
-for case in progress(selected[5:6] if quick else selected):
-    if case["group"] == "markets":
-        jax.clear_caches()  # so many programs would exhaust the process's memory maps
+
+def plain(model, option, policy):
+    result = js.price(model, cases.with_plain_payoff(option), key=key())
+    return {"as a plain function": shown(result)}
+
+
+def pseudo_and_bounds(model, option, policy):
+    method = js.choose_method(model, option, regression="pseudo")
+    interval = js.bounds(model, option, policy=policy, key=key()).interval()
+    return {
+        "pseudo regression": shown(js.price(model, option, method=method, key=key())),
+        "95% bounds": "{:.4f} to {:.4f}".format(*interval),
+    }
+
+
+def measure(case, others):
     model, option = cases.problem(case)
     price = partial(js.price, model, option, key=key())
     result, truth = price(), case["value"]
-    if case["group"] == "markets":
-        other = price(method=js.choose_method(model, option, regression="pseudo"))
-    else:
-        other = js.price(model, cases.with_plain_payoff(option), key=key())
-    interval = ""
-    if case["group"] == "markets" and not isinstance(option, js.American):
-        ends = js.bounds(model, option, policy=result.policy, key=key()).interval()
-        interval = "{:.4f} to {:.4f}".format(*ends)
-    loss, error = float(100 * (1 - result.value / truth)), float(100 * result.stderr / truth)
-    rows.append(
-        {
-            "case": case["name"],
-            "reference": f"{truth:g}",
-            "price": shown(result),
-            "under, %": f"{loss:.3f}",
-            "error, %": f"{error:.3f}",
-            "warm, s": once(price)[1],
-            "plain payoff, or pseudo regression": shown(other),
-            "95% bounds": interval,
-        }
-    )
-    ax.errorbar(len(rows), loss, 2 * error, fmt="o", color="C0")
-table(rows)
+    return {
+        "case": case["name"],
+        "reference": f"{truth:g}",
+        "price": shown(result),
+        "under, %": round(float(100 * (1 - result.value / truth)), 3),
+        "error, %": round(float(100 * result.stderr / truth), 3),
+        "warm, s": once(price)[1],
+    } | others(model, option, result.policy)
+
+
+quick = start(__doc__)
+tables = [
+    (cases.group("default") + cases.group("rare"), plain),
+    (cases.group("markets"), pseudo_and_bounds),
+]
+rows = []
+for selected, others in [([cases.named("put, 4 dates")], plain)] if quick else tables:
+    rows += [measure(case, others) for case in progress(selected)]
+    table(rows[-len(selected) :])
+ax = figure()
+losses, errors = ([row[column] for row in rows] for column in ("under, %", "error, %"))
+ax.errorbar(range(len(rows)), losses, [2 * error for error in errors], fmt="o")
 ax.axhline(0, color="0.6")
-ax.set(xlabel="case", ylabel="% under the reference, with two errors")
+ax.set(xlabel="case, in the tables' order", ylabel="% under the reference, with two errors")
 save(ax, "accuracy")

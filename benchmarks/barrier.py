@@ -21,9 +21,9 @@ for reading, dates in progress(readings.items()):
     option = js.Bermudan(payoff, dates)
     method = js.choose_method(model, option, paths=2**11 if quick else None)
     result = js.price(model, option, method=method, paths=2**11 if quick else None, key=key())
-    rows.append(
-        {"reading": reading, "ours": shown(result)} | {k: str(v) for k, v in PUBLISHED.items()}
-    )
+    upper = "" if quick else shown(js.bounds(model, option, policy=result.policy, key=key()).upper)
+    rows.append({"reading": reading, "our price": shown(result), "our upper bound": upper})
+    rows[-1] |= {name: str(value) for name, value in PUBLISHED.items()}
     ax.plot(dates, result.exercise_probability.cumsum(), label=reading)
 table(rows)
 ax.set(xlabel="date (years)", ylabel="probability of exercise so far")

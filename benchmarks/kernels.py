@@ -1,4 +1,4 @@
-"""Each kernel against the machine's measured matrix-product peak."""
+"""Each kernel against the machine's measured matrix-product peak or memory bandwidth."""
 
 import os
 from functools import partial
@@ -20,7 +20,7 @@ functions = basis.count(5)
 
 
 def kernels(mesh):
-    """For each kernel a call, the items that it handles and the flops that an item needs."""
+    """For each kernel a call, the items that it handles and an item's seconds at the peak."""
     chunks = Placement.of(mesh, None).chunks(paths, 27)
 
     def draw(sampler):
@@ -37,15 +37,15 @@ def kernels(mesh):
     project = jax.jit(lambda x: sample(x).project(frame, x[:, :1]))
     gram = jax.jit(lambda x: sample(x).gram(frame))
     return {
-        "independent normal": (draw(js.Independent()), 5 * paths, 0),
-        "Sobol normal": (draw(js.Sobol()), 5 * paths, 0),
+        "independent normal": (draw(js.Independent()), 5 * paths, 4 / bandwidth),
+        "Sobol normal": (draw(js.Sobol()), 5 * paths, 4 / bandwidth),
         "evaluate 126 functions": (
             partial(evaluate, jnp.ones((1, 1, functions)), points),
             paths,
-            2 * functions,
+            2 * functions / peak,
         ),
-        "project on them": (partial(project, points), paths, 2 * functions),
-        "their Gram matrix": (partial(gram, points), paths, 2 * functions**2),
+        "project on them": (partial(project, points), paths, 2 * functions / peak),
+        "their Gram matrix": (partial(gram, points), paths, 2 * functions**2 / peak),
     } | ({} if quick else inner_loop(mesh))
 
 
@@ -65,21 +65,24 @@ def inner_loop(mesh):
         key=key(),
         mesh=mesh,
     )
-    return {"inner step of the dual": (call, 256 * 1024 * 36, 4 * policy.method.basis.count(5))}
+    flops = 4 * policy.method.basis.count(5)
+    return {"inner step of the dual": (call, 256 * 1024 * 36, flops / peak)}
 
 
 square = jnp.ones((side, side))
 product = jax.jit(partial(jnp.matmul, precision="highest"))
 peak = 2 * side**3 / race({"": partial(product, square, square)}, 5)[""].warm
-print(f"matrix-product peak: {peak / 1e9:.0f} GFLOP/s")
+long = jnp.ones((64, paths))
+bandwidth = long.nbytes / race({"": partial(jax.jit(jnp.sum), long)}, 5)[""].warm
+print(f"matrix-product peak: {peak / 1e9:.0f} GFLOP/s; reading memory: {bandwidth / 1e9:.0f} GB/s")
 alone, spread = kernels(None), kernels(all_devices())
 rows, ax = [], figure()
-for name, (call, items, flops) in alone.items():
-    timings = race({"one device": call, "mesh": spread[name][0]}, 1 if quick else 3)
+for name, (call, items, least) in alone.items():
+    timings = race({"one device": call, "mesh": spread[name][0]}, 1 if quick else 5)
     row = {"kernel": name}
     for label, timing in timings.items():
         row[f"ns, {label}"] = 1e9 * timing.warm / items
-        row[f"of peak, {label}"] = f"{flops * items / timing.warm / peak:.0%}" if flops else ""
+        row[f"of peak, {label}"] = f"{least * items / timing.warm:.0%}"
     rows.append(row)
 table(rows)
 ax.barh([row["kernel"] for row in rows], [row["ns, one device"] for row in rows])

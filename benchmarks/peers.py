@@ -1,5 +1,6 @@
 """Error against time for jaxstop, QuantLib and StOpt, in one run. Needs the `peers` extra."""
 
+import statistics
 import time
 from functools import partial
 
@@ -10,7 +11,7 @@ import jaxstop as js
 from reference import cases
 
 from . import peer_pricers as peers
-from .harness import figure, key, once, progress, race, save, start, table
+from .harness import figure, key, once, progress, save, start, table
 
 quick = start(__doc__)
 shrink = 2**6 if quick else 1
@@ -27,55 +28,67 @@ def ours(problem, fitting_paths, paths):
     return result.value, result.stderr
 
 
-def measure(function, compiles):
-    """The peers compile nothing, and take long enough that one call times them."""
-    jax.clear_caches()
+def entries(case, terms):
+    """Each library's label and call."""
+    jaxstop = partial(ours, cases.problem(case))
+    sized = [
+        ("jaxstop", jaxstop, (2**15, 2**16)),
+        ("QuantLib", partial(peers.quantlib_monte_carlo, terms), (2**16, 2**19)),
+        ("StOpt", partial(peers.stopt, terms), (2**17, 2**19)),
+    ]
+    calls = {
+        f"{name}, {fitting // shrink} + {valuing // shrink} paths": partial(
+            function, fitting // shrink, valuing // shrink
+        )
+        for name, function, (fitting, valuing) in sized
+    }
+    if not quick:
+        calls["jaxstop, defaults"] = partial(jaxstop, None, None)
+    if terms.assets == 1:
+        calls["QuantLib grid, 400 points"] = partial(peers.quantlib_finite_differences, terms, 400)
+    return calls
+
+
+def timed(call):
     cpu = time.process_time()
-    result, cold = once(function)
-    warm, elapsed = cold, cold
-    if compiles:
-        warm, cpu = race({"": function}, 9)[""].warm, time.process_time()
-        _, elapsed = once(function)
-    return *map(float, result), cold, warm, (time.process_time() - cpu) / elapsed
+    result, seconds = once(call)
+    return *map(float, result), seconds, (time.process_time() - cpu) / seconds
+
+
+def measure(calls):
+    """Medians over rounds in which all take turns, so that all meet the same load."""
+    cold, samples = {}, {label: [] for label in calls}
+    for label in filter(lambda label: label.startswith("jaxstop"), calls):
+        jax.clear_caches()
+        cold[label] = once(calls[label])[1]
+    for _ in progress(range(1 if quick else 3)):
+        for label, call in calls.items():
+            samples[label] += [timed(call) for _ in range(5 if label in cold else 1)]
+    for label, runs in samples.items():
+        value, stderr, warm, busy = map(statistics.median, zip(*runs, strict=True))
+        yield label, value, stderr, cold.get(label, warm), warm, busy
 
 
 rows = []
 for ax, (name, (case, terms, truth)) in zip(figure(2), PROBLEMS.items(), strict=True):
-    jaxstop = partial(ours, cases.problem(case))
-    entries = [
-        ("jaxstop", jaxstop, (2**15 // shrink, 2**16 // shrink)),
-        *([] if quick else [("jaxstop", jaxstop, (None, None))]),
-        (
-            "QuantLib",
-            partial(peers.quantlib_monte_carlo, terms),
-            (2**16 // shrink, 2**19 // shrink),
-        ),
-        ("StOpt", partial(peers.stopt, terms), (2**17 // shrink, 2**19 // shrink)),
-    ]
-    if terms.assets == 1:
-        entries.append(("QuantLib grid", partial(peers.quantlib_finite_differences, terms), (400,)))
-    for number, (library, function, sizes) in enumerate(progress(entries)):
-        value, stderr, cold, warm, busy = measure(partial(function, *sizes), library == "jaxstop")
-        fastest = warm if number == 0 else rows[-number]["warm, s"]
-        error = float(np.hypot(value - truth, stderr))
+    for number, figures in enumerate(measure(entries(case, terms))):
+        label, value, stderr, cold, warm, busy = figures
+        first = warm if number == 0 else rows[-number]["warm, s"]
+        error, color = float(np.hypot(value - truth, stderr)), f"C{number}"
         rows.append(
             {
                 "case": name,
-                "library": library,
-                "sizes": ", ".join(str(size or "default") for size in sizes),
+                "library": label,
                 "price": f"{value:.4f} ± {stderr:.4f}",
                 "total error": error,
                 "cold, s": cold,
                 "warm, s": warm,
-                "times the first row": round(warm / fastest, 1),
+                "times the first row": warm / first,
                 "busy threads": round(busy, 1),
             }
         )
-        (line,) = ax.loglog([warm, cold], [error] * 2, ":", color=f"C{number}")
-        ax.loglog(cold, error, "o", color=line.get_color(), fillstyle="none")
-        ax.loglog(
-            warm, error, "o", color=line.get_color(), label=f"{library} ({rows[-1]['sizes']})"
-        )
+        ax.loglog([warm, cold], [error] * 2, "o:", color=color, fillstyle="none")
+        ax.loglog(warm, error, "o", color=color, label=label)
     ax.set(title=name, xlabel="seconds: warm filled, cold hollow", ylabel="bias and noise together")
     ax.legend(fontsize="small")
 table(rows)

@@ -34,6 +34,15 @@ def every_verb(name):
     return run
 
 
+def distinct_cases():
+    """One reference case of each shape; the others run the same programs."""
+    names = {}
+    for row in cases.ROWS:
+        leaves, structure = jax.tree.flatten(cases.problem(row))
+        names.setdefault((structure, *(leaf.shape for leaf in leaves)), row["name"])
+    return list(names.values())
+
+
 def measure(build, arguments, repeats):
     function = build(*arguments)
     seconds = [once(function)[1] for _ in range(1 + repeats)]
@@ -47,21 +56,13 @@ def measure(build, arguments, repeats):
 
 def main():
     quick = start(__doc__)
-    largest = (
-        "max-call, 500 like assets, spot 100",
-        "max-call, 10 unlike assets, spot 100",
-        "put, spot 40, vol 0.2, 2 y",
-        "swing put",
-        "American Heston put",
-        "American basket put, 5 assets",
-    )
     jobs = {
         "paper's fit and valuation, 2e6 paths": (paper, (20_000 if quick else 2_000_000,), 3),
         "paper's fit and valuation, 2e7 paths": (paper, (20_000_000,), 3),
         "default, 5 assets, 9 dates": (default, (5, 9), 2),
         "default, 5 assets, 90 dates": (default, (5, 90), 1),
         "default, 50 assets, 9 dates": (default, (50, 9), 1),
-    } | {f"price, gradient, bounds: {name}": (every_verb, (name,), 0) for name in largest}
+    } | {f"price, gradient, bounds: {name}": (every_verb, (name,), 0) for name in distinct_cases()}
     rows, ax = [], figure()
     for name, job in progress(list(jobs.items())[: 1 if quick else None]):
         with multiprocessing.get_context("spawn").Pool(1) as pool:

@@ -39,7 +39,7 @@ from .pricing.choice import choose_method
 from .pricing.verbs import bounds, fit, greeks, price
 from .regression.bases import FunctionBasis, Hermite
 from .regression.expectation import conditional_expectation
-from .regression.features import Largest, LogPrices, Prices, Smallest, Underlying
+from .regression.features import Largest, LogPrices, RawPrices, Smallest, Underlying
 from .regression.least_squares import LeastSquares
 from .regression.measures import LogNormal, Normal, Simulated
 from .regression.pseudo import PseudoRegression
@@ -92,9 +92,9 @@ __all__ = [
     "Paths",
     "Policy",
     "Price",
-    "Prices",
     "PseudoRegression",
     "Put",
+    "RawPrices",
     "RunningAverage",
     "Simulated",
     "Smallest",

@@ -1,14 +1,10 @@
 """Fit a model's parameters to quoted prices."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 from jaxtyping import Array
 from tqdm import tqdm
 
@@ -16,15 +12,11 @@ from .contracts.contract import Contract
 from .models.model import Model
 from .models.parameters import free_parameters
 from .pricing.verbs import fit, price
-from .support.arrays import Numbers, as_array, is_traced, product, with_array_leaves
+from .support.arrays import Numbers, as_array, is_traced, with_array_leaves
 from .support.checks import POSITIVE, as_count, enforce, require_type, within
+from .support.descent import Trial, descend, has_converged
 from .support.display import Rows, Summary, describe, numbers
 from .valuation.estimate import Estimate
-
-# The default optimiser's longest step, in coordinates that map each domain onto the whole line.
-_LONGEST_STEP = 1.0
-# It gives up after this many steps without progress.
-_PATIENCE = 5
 
 
 class Calibration(Summary):
@@ -47,19 +39,6 @@ class Calibration(Summary):
             ("converged", f"{self.converged}, after {self.steps} steps"),
             ("message", self.message),
         ]
-
-
-class _Trial(NamedTuple):
-    """Weighted residuals at a point of the free coordinates."""
-
-    point: Array
-    residuals: Array
-    stderr: Array
-    jacobian: Array
-
-    @property
-    def loss(self) -> Array:
-        return jnp.sum(self.residuals**2) / 2
 
 
 def calibrate(
@@ -108,7 +87,7 @@ def calibrate(
         result = price(moved, contract, policy=policy, paths=paths, **options)
         return result.value, result
 
-    def attempt(point: Array) -> _Trial:
+    def attempt(point: Array) -> Trial:
         outcomes = [jax.grad(quote, has_aux=True)(point, contract) for contract in contracts]
         for _, result in outcomes:
             if not result.status.ok:
@@ -118,19 +97,16 @@ def calibrate(
         values, errors, slopes = map(
             jnp.stack, zip(*[(r.value, r.stderr, s) for s, r in outcomes], strict=True)
         )
-        return _Trial(point, (values - quotes) * scales, errors * scales, (slopes.T * scales).T)
+        return Trial(point, (values - quotes) * scales, errors * scales, (slopes.T * scales).T)
 
     def loss(point: Array) -> Array:
         values = jnp.stack([quote(point, contract)[0] for contract in contracts])
         return jnp.sum(((values - quotes) * scales) ** 2) / 2
 
-    with tqdm(
-        total=as_count("max_steps", max_steps, 0), desc="calibrate", disable=not progress
-    ) as bar:
-        best, steps = _descend(
-            attempt, loss, start, optimizer, int(max_steps), tolerance, bar.update
-        )
-    converged, residuals = _has_converged(best, tolerance), best.residuals / scales
+    max_steps = as_count("max_steps", max_steps, 0)
+    with tqdm(total=max_steps, desc="calibrate", disable=not progress) as bar:
+        best, steps = descend(attempt, loss, start, optimizer, max_steps, tolerance, bar.update)
+    converged, residuals = has_converged(best, tolerance), best.residuals / scales
     worst = int(jnp.abs(best.residuals).argmax())
     side = "below" if residuals[worst] > 0 else "above"
     miss = f"quote {worst} is {numbers(abs(residuals[worst]))} {side} the closest price found"
@@ -163,77 +139,12 @@ def implied_volatility(
         moved = eqx.tree_at(lambda model: model.volatility, found.model, volatility)
         return price(moved, contract, key=key, paths=paths).value
 
-    volatility, error = (
-        found.model.volatility,
-        jnp.hypot(found.residuals.value, found.residuals.stderr)[0],
-    )
+    volatility = found.model.volatility
+    error = jnp.hypot(found.residuals.value, found.residuals.stderr)[0]
     vega = jnp.abs(jax.grad(value)(volatility))
-    if not vega * volatility > max(
-        error, 1e-4 * abs(float(jnp.squeeze(as_array("quote", quote, 1))))
-    ):
+    rounding = 1e-4 * jnp.abs(as_array("quote", quote, 1)).max()
+    if not vega * volatility > max(error, rounding):
         raise ValueError(
             f"The price {quote} does not depend on the volatility, so it implies none."
         )
     return Estimate(volatility, error / vega)
-
-
-def _descend(
-    attempt: Callable[[Array], _Trial],
-    loss: Callable[[Array], Array],
-    point: Array,
-    optimizer: Any,
-    max_steps: int,
-    tolerance: float,
-    on_step: Callable[[], Any],
-) -> tuple[_Trial, int]:
-    chosen = optax.with_extra_args_support(_gauss_newton() if optimizer is None else optimizer)
-
-    @jax.jit
-    def update(trial: _Trial, state: Any) -> tuple[Array, Any]:
-        gradient = product(trial.residuals, trial.jacobian)
-        extras = {"value": trial.loss, "grad": gradient, "value_fn": loss, "trial": trial}
-        change, state = chosen.update(gradient, state, trial.point, **extras)
-        return trial.point + change, state
-
-    # Some optimisers start with weakly typed arrays, which would compile a second time.
-    state = with_array_leaves(chosen.init(point))
-    trial = best = attempt(point)
-    steps = idle = 0
-    while steps < max_steps and idle < _PATIENCE and not _has_converged(best, tolerance):
-        point, state = update(trial, state)
-        trial, steps = attempt(point), steps + 1
-        idle = 0 if optimizer is not None or trial.loss < 0.999 * best.loss else idle + 1
-        best = trial if trial.loss < best.loss else best
-        on_step()
-    return best, steps
-
-
-def _has_converged(trial: _Trial, tolerance: float) -> bool:
-    """Whether what the parameters could still remove of the residuals is lost in the noise."""
-    residuals, jacobian = np.asarray(trial.residuals, float), np.asarray(trial.jacobian, float)
-    noise = max(tolerance * len(residuals) ** 0.5, float(np.linalg.norm(trial.stderr)))
-    if np.linalg.norm(residuals) <= noise:
-        return True
-    removable = jacobian @ np.linalg.lstsq(jacobian, residuals, rcond=1e-4)[0]
-    # The slopes are estimates too, so a small share of any residual always looks removable.
-    is_stationary = np.linalg.norm(removable) <= max(noise, 0.02 * np.linalg.norm(residuals))
-    return bool(is_stationary and np.linalg.norm(jacobian) > noise)
-
-
-def _gauss_newton() -> optax.GradientTransformationExtraArgs:
-    """Levenberg-Marquardt steps, halved back towards the best point when they make things worse."""
-
-    def start(point: Any) -> Any:
-        return point, jnp.asarray(jnp.inf, point.dtype)
-
-    def update(gradient: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
-        trial, (best_point, best_loss) = extras["trial"], state
-        curvature = product(trial.jacobian.T, trial.jacobian)
-        damping = 1e-5 * jnp.diag(curvature) + 1e-12 * (1 + jnp.trace(curvature))
-        step = -jnp.linalg.solve(curvature + jnp.diag(damping), gradient)
-        step /= jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
-        choose = functools.partial(jnp.where, trial.loss < best_loss)
-        change = choose(step, (best_point - params) / 2)
-        return change, (choose(params, best_point), choose(trial.loss, best_loss))
-
-    return optax.GradientTransformationExtraArgs(start, update)

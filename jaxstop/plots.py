@@ -25,7 +25,7 @@ def plot_exercise_boundary(
     policy, ax = _checked(policy, 1), _axes(ax)
     prices, dates = np.linspace(*_limits(policy, limits), 600), np.asarray(policy.dates)
     stops = np.array([policy.should_exercise(k, prices, rights=rights) for k in range(len(dates))])
-    width = np.diff(dates).min() if len(dates) > 1 and dates[-1] > 0 else 0.05
+    width = _spacing(dates)
     for date, row in zip(dates, stops, strict=True):
         edges = np.flatnonzero(np.diff(row, prepend=False, append=False))
         low, high = prices[edges[::2]], prices[edges[1::2] - 1]
@@ -92,11 +92,8 @@ def plot_continuation_value(
 def plot_exercise_probability(result: Any, *, ax: Any = None) -> Any:
     """The probability of exercise on each date, from the result of `price`."""
     require_type("result", result, Price, "the result of price")
-    dates, chances = (
-        np.asarray(_single(result.policy).dates),
-        np.asarray(result.exercise_probability),
-    )
-    ax, width = _axes(ax), np.diff(dates).min() if len(dates) > 1 and dates[-1] > 0 else 0.05
+    dates = np.asarray(_single(result.policy).dates)
+    chances, ax, width = np.asarray(result.exercise_probability), _axes(ax), _spacing(dates)
     ax.bar(dates, chances, 0.8 * width, color=_EXERCISE)
     if not chances[:-1].any():
         _note(ax, _NEVER)
@@ -141,6 +138,13 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
+def _spacing(dates: np.ndarray) -> float:
+    """A short gap between dates, apart from the instants around a dividend."""
+    gaps = np.diff(dates)
+    gaps = gaps[gaps > 1e-4 * dates[-1]]
+    return float(np.quantile(gaps, 0.25, method="lower")) if gaps.size else 0.05
+
+
 def _note(ax: Any, text: str) -> None:
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", color="0.3")
 
@@ -162,13 +166,10 @@ def _checked(policy: Any, size: int) -> Policy:
 
 
 def _limits(policy: Policy, limits: Any) -> tuple[float, float]:
-    low, high = map(float, policy._price_range if limits is None else limits)
-    if limits is None:
-        return (
-            (low, high)
-            if low < high
-            else (low - 0.2 * abs(low) - 1e-3, high + 0.2 * abs(high) + 1e-3)
-        )
-    if not low < high:
+    low, high = np.asarray(policy._price_range if limits is None else limits, float)
+    if low < high:
+        return low, high
+    if limits is not None:
         raise ValueError(f"limits must be a lower and a higher price; got {limits!r}.")
-    return low, high
+    margin = 0.2 * abs(low) + 1e-3
+    return low - margin, high + margin

@@ -37,7 +37,7 @@ _CLASSES: dict[str, Any] = {
         *(measures.LogNormal, measures.Normal, measures.Simulated),
         *(samplers.Independent, samplers.Antithetic, sobol.Sobol),
         *(bases.Hermite, bases.FunctionBasis),
-        *(features.Prices, features.LogPrices, features.Largest, features.Smallest),
+        *(features.RawPrices, features.LogPrices, features.Largest, features.Smallest),
         *(features.Underlying, features.FunctionFeatures),
         *(summaries.Contest, summaries.Composition, summaries.Probed, model.Traits),
         *(payoffs.Put, payoffs.Call, payoffs.MaxCall, payoffs.MinPut, payoffs.SpreadCall),

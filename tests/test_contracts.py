@@ -5,7 +5,7 @@ import pytest
 
 import jaxstop as js
 from jaxstop.contracts.swing import RepeatedRights
-from reference import cases, europeans, grids
+from reference import americans, cases, europeans, grids
 
 from .common import (
     DATES,
@@ -44,13 +44,40 @@ def test_american(name):
     assert_lower_bound(js.price(*cases.problem(row), key=KEY), row["value"], loss=5e-4)
 
 
+def test_the_american_basket_put_is_worth_more_than_its_published_value():
+    row = cases.named("American basket put, 5 assets")
+    simple, error = americans.basket_put_lower_bound(5, 0.03, 0.2, 0.5, 0.25)
+    assert simple > row["value"] + 10 * error
+    result = js.price(*cases.problem(row), key=KEY)
+    assert abs(result.value - simple) < 3 * np.hypot(error, result.stderr) + 2e-4 * simple
+
+
 def test_american_is_extrapolated_and_its_bounds_are_for_the_fine_grid():
     option = js.American(js.Put(40.0), 1.0, steps=4)
-    fine, coarse = grid_put(), grid_put(dates=[0.5, 1.0])
+    dates = np.array([7, 24, 45, 64]) / 64
+    fine, coarse = grid_put(dates=dates), grid_put(dates=dates[1::2])
     result = js.price(MODEL, option, key=KEY)
     assert_matches(result, 2 * fine - coarse, 2e-4)
     low, high = js.bounds(MODEL, option, policy=result.policy, key=KEY).interval(0.999)
     assert low < fine < high < 1.001 * low
+
+
+@pytest.mark.parametrize("spot", [28.0, 32.3, 32.6])
+def test_an_american_near_its_boundary(spot):
+    model = js.BlackScholes(spot, 0.08, 0.23)
+    result = js.price(model, js.American(js.Put(40.0), 1.0), key=KEY)
+    assert_lower_bound(result, americans.quantlib(-1, 40.0, model), loss=5e-4)
+
+
+@pytest.mark.parametrize("days", [(110, 292), (100, 362), (73, 365), (200, 400)])
+def test_an_american_can_be_exercised_on_either_side_of_a_dividend(days):
+    """A call is exercised just before one and a put just after, wherever the grid's dates fall."""
+    dividends = js.CashDividends(np.array(days) / 365, [2.0, 6.0])
+    model = js.BlackScholes(100.0, 0.08, 0.2, cash_dividends=dividends)
+    for sign, strike in ((1, 90.0), (-1, 110.0)):
+        payoff = js.BasketPut(-sign * strike, weights=[-sign])
+        result = js.price(model, js.American(payoff, 1.0, steps=40), paths=2**16, key=KEY)
+        assert_matches(result, americans.quantlib(sign, strike, model), 5e-4)
 
 
 def test_a_swing_with_refraction_matches_the_grid():
@@ -70,7 +97,8 @@ def test_a_swing_is_bounded_under_pseudo_regression():
 
 
 def test_refraction_holds_up_to_rounding():
-    rights = js.Swing(js.Put(1), js.evenly_spaced(1, 50), rights=3, refraction=0.1)._rights()
+    swing = js.Swing(js.Put(1), js.evenly_spaced(1, 50), rights=3, refraction=0.1)
+    rights = swing._rights_under(MODEL)
     assert isinstance(rights, RepeatedRights)
     assert rights.skipped[:45].tolist() == [4] * 45
 

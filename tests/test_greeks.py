@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from reference import cases, grids
+from reference import americans, cases, grids
 
 from .common import DATES, KEY, MARKET, MODEL, PLAIN, PUT, assert_matches, grid_put
 
@@ -43,6 +43,24 @@ def test_greeks_of_the_max_call():
     )
 
 
+def test_greeks_of_an_american_call_with_a_dividend():
+    def market(spot=100.0, volatility=0.2, days=200):
+        dividends = js.CashDividends([days / 365], [5.0])
+        return js.BlackScholes(spot, 0.08, volatility, cash_dividends=dividends)
+
+    def truth(days_left=365, **changes):
+        return americans.quantlib(1, 95.0, market(**changes), days_left)
+
+    option = js.American(js.Call(95.0), 1.0, steps=16)
+    found = js.greeks(market(), option, key=KEY)
+    assert_matches(found.delta, grids.slope(lambda x: truth(spot=x), 100.0, 1.0), 0.002)
+    assert_matches(found.vega, grids.slope(lambda x: truth(volatility=x), 0.2, 0.01), 0.01)
+    assert_matches(
+        found.theta, 365 * grids.slope(lambda d: truth(365 - d, days=200 - d), 0, 5), 0.01
+    )
+    assert found.theta.stderr < 0.005 * abs(found.theta.value)
+
+
 def test_gradient_to_the_model_and_the_contract():
     slopes, terms = jax.grad(lambda pair: js.price(*pair, key=KEY).value)((MODEL, PUT))
     for name, at in (MARKET | {"dividend_yield": 0.0}).items():
@@ -51,6 +69,16 @@ def test_gradient_to_the_model_and_the_contract():
         )
         assert getattr(slopes, name) == pytest.approx(truth, rel=0.005)
     assert terms.payoff.strike == pytest.approx(grids.slope(grid_put, 40, 0.05), rel=0.005)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e6])
+def test_gradients_scale_with_spot_and_strike(scale):
+    def slopes(scale):
+        problem = js.BlackScholes(36 * scale, 0.06, 0.2), js.Bermudan(js.Put(40 * scale), DATES)
+        model, option = jax.grad(lambda pair: js.price(*pair, key=KEY).value)(problem)
+        return [model.spot, option.payoff.strike, model.volatility / scale, model.rate / scale]
+
+    np.testing.assert_allclose(slopes(scale), slopes(1.0), rtol=1e-3)
 
 
 def test_the_boundary_term_is_there_even_for_a_poor_policy():

@@ -1,6 +1,7 @@
 """The public names, their signatures, and the direction of imports."""
 
 import ast
+import dataclasses
 import functools
 import inspect
 import re
@@ -41,6 +42,14 @@ def test_results_keep_their_attributes():
     for name, attributes in RESULTS.items():
         kind = getattr(js, name)
         assert set(attributes.split()) <= {*dir(kind), *kind.__dataclass_fields__}
+
+
+def test_constructors_keep_their_arguments_so_that_replace_works():
+    for kind in filter(inspect.isclass, (getattr(js, name) for name in js.__all__)):
+        fields = {field.name for field in dataclasses.fields(kind) if field.init}
+        assert {"self", *fields} == set(inspect.signature(kind.__init__).parameters), kind
+    swing = js.Swing(js.Put(1), [1, 2, 3], rights=2)
+    assert dataclasses.replace(swing, refraction=2).longest_wait == 1
 
 
 def test_imports_run_one_way():

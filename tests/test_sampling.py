@@ -9,6 +9,7 @@ from scipy.stats import qmc
 import jaxstop as js
 from jaxstop.sampling import bits, sobol
 from jaxstop.sampling.chunks import Chunks
+from jaxstop.sampling.tiles import sum_tiles_by_region
 
 SEED = jnp.array([12345, 678], jnp.uint32)
 SAMPLERS = [js.Independent(), js.Antithetic(), js.Sobol()]
@@ -24,6 +25,12 @@ def test_threefry_is_the_generator_that_jax_uses():
     counters = jnp.arange(200, dtype=jnp.uint32) * 7919
     ours = jnp.concatenate(bits.threefry(SEED, counters[:100], counters[100:]))
     np.testing.assert_array_equal(ours, threefry_2x32(SEED, counters))
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_every_key_and_purpose_has_its_own_seed(kind):
+    keys = jax.random.split(jax.random.key(0, impl=kind), 50)
+    assert len(np.unique(jax.vmap(bits.seeds_from)(keys))) == 50 * len(bits.Seeds._fields) * 2
 
 
 def test_normals_invert_the_distribution_out_to_the_last_cell():
@@ -72,6 +79,18 @@ def test_chunks_cover_every_path_once(paths, replicates, unit):
     assert sorted(np.asarray(indices)[np.asarray(valid)]) == list(range(paths))
     counts = chunks.sum_by_replicate(lambda batch: 1.0 * batch.count)
     np.testing.assert_array_equal(counts, chunks.replicate_paths)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.25, 0.6, 1.0])
+def test_regions_are_summed_apart_wherever_they_meet(share):
+    generator = np.random.default_rng(0)
+    inside, used = generator.permutation(256) < 256 * share, generator.random(256) < 0.9
+    masks = np.stack([~inside, inside]) & (used | (share in (0.25, 1.0)))
+    values = generator.integers(100, size=(3, 256))
+    totals = sum_tiles_by_region(
+        lambda mask, x: x @ mask, 64, jnp.asarray(masks, float), jnp.asarray(values, float)
+    )
+    np.testing.assert_array_equal(totals, masks @ values.T)
 
 
 def test_a_long_total_does_not_drift():

@@ -1,6 +1,7 @@
 import logging
 import subprocess
 import sys
+from pathlib import Path
 
 import chex
 import equinox as eqx
@@ -117,6 +118,27 @@ def test_exports_for_accelerators_at_full_precision_without_callbacks(verb, monk
     assert products
     assert all("HIGHEST" in line for line in products)
     assert "callback" not in text.split("#loc")[0] and "python_" not in text
+
+
+MANY_PROBLEMS = """
+import mmap, jax, jaxstop as js
+jax.numpy.ones(2).block_until_ready()
+spare = LIMIT - open("/proc/self/maps").read().count("\\n") - 1200
+ballast = [mmap.mmap(-1, 1) for _ in range(spare)]
+method = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=1), paths=64)
+for count in (2, 3, 4):
+    option = js.Bermudan(js.Put(1), js.evenly_spaced(1, count))
+    result = js.price(js.BlackScholes(1, 0, 1), option, method=method, key=jax.random.key(0))
+    assert result.status.ok
+"""
+
+
+def test_a_process_short_of_memory_maps_goes_on_pricing():
+    limit = Path("/proc/sys/vm/max_map_count")
+    if not limit.exists() or int(limit.read_text()) > 2**18:
+        pytest.skip("needs Linux with a low limit on memory maps")
+    code = MANY_PROBLEMS.replace("LIMIT", limit.read_text().strip())
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_importing_changes_no_setting():

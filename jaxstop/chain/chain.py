@@ -61,6 +61,9 @@ class Chain(eqx.Module):
         state = jnp.concatenate([self.market_today(), self.payoff.initial_memory(self.assets)])
         return jnp.broadcast_to(state[:, None], (len(state), paths))
 
+    def blank_memory(self, paths: int) -> Float[Array, "memory paths"]:
+        return self.start(paths)[self.size - self.memory_size :]
+
     def move(
         self, date: Index, state: Float[Array, "size paths"], noise: Array, sides: int
     ) -> Move:

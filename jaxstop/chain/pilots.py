@@ -42,12 +42,8 @@ def drift_to_the_money(chain: SimulatedChain, paths: int = 4096) -> Float[Array,
         if (survival := chain.payoff.survival(state[: chain.assets])) is not None:
             discount *= survival
         payoff = cash_flow(chain.payoff, chain.assets, chain.dates[date], state)
-        return (
-            state,
-            discount,
-            jnp.maximum(best, discount * payoff),
-            end + product(shares, noise),
-        ), None
+        best, end = jnp.maximum(best, discount * payoff), end + product(shares, noise)
+        return (state, discount, best, end), None
 
     start: tuple[Array, ...] = (
         chain.start(paths),
@@ -78,7 +74,7 @@ def payoff_jumps(chain: Chain, prices: Float[Array, "dates assets paths"]) -> Sc
             state = jnp.concatenate([prices[date], memory])
             return memory, cash_flow(chain.payoff, chain.assets, chain.dates[date], state)
 
-        memory = chain.start(prices.shape[-1])[chain.size - chain.memory_size :]
+        memory = chain.blank_memory(prices.shape[-1])
         return lax.scan(visit, memory, jnp.arange(len(prices)))[1]
 
     def halve(_: Array, ends: tuple[Array, ...]) -> tuple[Array, ...]:

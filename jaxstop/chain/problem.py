@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..contracts.contract import Contract
+from ..contracts.contract import Contract, Rights
 from ..models.model import Model
 from ..models.recorded import Paths
 from ..support.arrays import Scalar, known, with_array_leaves
@@ -38,18 +38,26 @@ class Problem(eqx.Module):
         require_type("model", model, Model | Paths, "a model such as BlackScholes")
         require_type("contract", contract, Contract, "a contract such as Bermudan")
         model, contract = with_array_leaves((model, contract))
-        dates = contract.schedule
-        sizes = (
-            () if isinstance(model, Paths) else (_divisions(model, dates), _breaks(model, dates))
-        )
-        problem = Problem(model, contract, *sizes)
+        dates = contract._dates_under(model)
+        if isinstance(model, Paths):
+            problem = Problem(model, contract)
+        else:
+            problem = Problem(model, contract, _divisions(model, dates), _breaks(model, dates))
         enforce(problem.conditions())
         return problem
+
+    @property
+    def dates(self) -> Array:
+        return self.contract._dates_under(self.model)
+
+    @property
+    def rights(self) -> Rights:
+        return self.contract._rights_under(self.model)
 
     def conditions(self) -> Iterator[Condition]:
         yield from self.model.conditions()
         yield from self.contract.conditions()
-        dates = self.contract.schedule
+        dates = self.dates
         if isinstance(self.model, Paths):
             yield Condition(
                 "dates must all be among the times of the given paths",
@@ -74,22 +82,23 @@ class Problem(eqx.Module):
         if not isinstance(self.model, Paths):
             return self.simulated_chain(drift, today)
         first_row = 0 if fitting else self.model.fitting_paths
-        return RecordedChain(*self._terms(self.contract.schedule), self.model, first_row)
+        return RecordedChain(*self._terms(self.dates), self.model, first_row)
 
     def simulated_chain(
         self, drift: Array | None = None, today: Scalar | None = None
     ) -> SimulatedChain:
         assert isinstance(self.model, Model)
-        today = jnp.zeros(()) if today is None else today
-        # As time passes, a right to exercise today stays a right to exercise today.
-        dates = jnp.where(self.contract.schedule > 0, self.contract.schedule, today)
+        if today is None:
+            today, dates = jnp.zeros(()), self.dates
+        else:
+            dates = self.dates + today * self.contract._pace_under(self.model)
         mixer = self.model._mixer()
         return SimulatedChain(
             *self._terms(dates), self.model, mixer, today, drift, self.divisions, self.breaks
         )
 
     def _terms(self, dates: Array) -> tuple[Any, Any, Array, int]:
-        payoff, rights = self.contract._payoff_under(self.model), self.contract._rights()
+        payoff, rights = self.contract._payoff_under(self.model), self.rights
         payoff.check_assets(self.model.assets)
         if rights.modes > MAX_MODES:
             raise ValueError(

@@ -41,9 +41,8 @@ class RecordedChain(Chain):
 
     def first_paths(self, count: int) -> Float[Array, "dates assets paths"]:
         columns = jax.vmap(self._column)(jnp.arange(len(self.dates)))
-        return self.paths.values[
-            : min(count, self.paths.fitting_paths or count), columns
-        ].transpose(1, 2, 0)
+        rows = min(count, self.paths.fitting_paths or count)
+        return self.paths.values[:rows, columns].transpose(1, 2, 0)
 
     def _column(self, date: Index) -> Array:
         return jnp.argmin(jnp.abs(self.paths.times - self.dates[date]))

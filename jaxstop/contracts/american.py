@@ -8,25 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..support.arrays import Index, Numbers, as_array
+from ..models.recorded import Paths
+from ..support.arrays import Index, Numbers, as_array, is_traced, pick, safe_divide
 from ..support.checks import NON_NEGATIVE, Domain, as_count
 from .contract import ByMode, Contract, Rights, fractions_of
 from .payoffs import Payoff, as_payoff
 
+# The last chance to exercise comes this share of its time before a dividend.
+_JUST_BEFORE = 1e-5
+
 
 class TwoGrids(Rights):
-    """One right on every date (mode 0), beside one on every other date (mode 1).
+    """One right on a fine grid of dates (mode 0), beside one on a grid half as fine (mode 1).
 
     What a grid loses to continuous exercise is proportional to its step, so twice the first
     value less the second cancels it.
     """
+
+    on_grid: Bool[Array, "..."]  # (dates, modes)
 
     @property
     def modes(self) -> int:
         return 2
 
     def allowed(self, date: Index) -> Bool[Array, " modes"]:
-        return date % jnp.array([1, 2]) == 0
+        return pick(self.on_grid, date)
 
     def price(self, values: ByMode) -> Array:
         return 2 * values[0] - values[1]
@@ -36,7 +42,8 @@ class American(Contract):
     """The right to take `payoff` once, at any time from today to `maturity`.
 
     The price is extrapolated from grids of `steps` and `steps / 2` intervals on the same
-    paths. `bounds` bounds the Bermudan option on the finer grid.
+    paths. The steps are shortest near today, and both grids also hold the moments before and
+    after each cash dividend. `bounds` bounds the Bermudan option on the finer grid.
     """
 
     payoff: Payoff
@@ -54,12 +61,47 @@ class American(Contract):
     def domains(self) -> Mapping[str, Domain]:
         return {"maturity": NON_NEGATIVE}
 
-    @property
-    def schedule(self) -> Float[Array, " dates"]:
-        return fractions_of(self.maturity, np.arange(self.steps + 1))
+    def _dates_under(self, model: Any) -> Float[Array, " dates"]:
+        return self._grids(model)[0]
 
     def _payoff_under(self, model: Any) -> Payoff:
         return self.payoff
 
-    def _rights(self) -> Rights:
-        return TwoGrids()
+    def _rights_under(self, model: Any) -> Rights:
+        return TwoGrids(self._grids(model)[1])
+
+    def _pace_under(self, model: Any) -> Float[Array, " dates"]:
+        """The grid is squeezed up to the first dividend; its first step alone would be noisy."""
+        if self._is_even(model):
+            return super()._pace_under(model)
+        end = jnp.append(_around_dividends(jnp, model), self.maturity).min()
+        return jnp.maximum(1 - safe_divide(self._dates_under(model), end), 0)
+
+    def _is_even(self, model: Any) -> bool:
+        """Averages and barriers read every date, and given paths hold only their own."""
+        has_memory = len(self.payoff.initial_memory(model.assets)) > 0
+        return has_memory or self.payoff.core() is not self.payoff or isinstance(model, Paths)
+
+    def _grids(self, model: Any) -> tuple[Float[Array, " dates"], Bool[Array, "dates 2"]]:
+        """The dates, and which of them each grid holds.
+
+        Exercise can crowd into an instant: today if the spot is near the boundary, and around a
+        dividend. What even steps lose there is not proportional to their length.
+        """
+        xp: Any = jnp if is_traced((self.maturity, getattr(model, "cash_dividends", None))) else np
+        shares, around = np.arange(self.steps + 1.0), xp.zeros(0)
+        if not self._is_even(model):
+            shares, around = shares**2 * (2 * self.steps - shares), _around_dividends(xp, model)
+        grid = xp.asarray(fractions_of(self.maturity, shares))
+        dates = xp.concatenate([grid[1::2], xp.minimum(around, grid[-1]), grid[::2]])
+        order = xp.argsort(dates, stable=True)
+        # Of equal dates only the last counts, and it is on the coarse grid if any of them is.
+        fine = xp.append(xp.diff(dates[order]) > 0, True)
+        on_grid = xp.stack([fine, fine & (order >= self.steps // 2)], 1)
+        return as_array("dates", dates[order], 1), jnp.asarray(on_grid)
+
+
+def _around_dividends(xp: Any, model: Any) -> Any:
+    dividends = getattr(model, "cash_dividends", None)
+    times = xp.asarray([] if dividends is None else dividends.times)
+    return xp.append(times * (1 - _JUST_BEFORE), times)

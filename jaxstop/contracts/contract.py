@@ -47,16 +47,20 @@ class Rights(eqx.Module):
 
 
 class Contract(Checked):
-    @property
+    """Its terms may depend on the model: a swap's value does, and so do an American's dates."""
+
     @abc.abstractmethod
-    def schedule(self) -> Float[Array, " dates"]:
-        """The exercise dates."""
+    def _dates_under(self, model: Any) -> Float[Array, " dates"]: ...
 
     @abc.abstractmethod
     def _payoff_under(self, model: Any) -> Payoff: ...
 
-    def _rights(self) -> Rights:
+    def _rights_under(self, model: Any) -> Rights:
         return Rights()
+
+    def _pace_under(self, model: Any) -> Float[Array, " dates"]:
+        """How fast each date moves as time passes: a right to exercise today remains one."""
+        return jnp.where(self._dates_under(model) > 0, 0.0, 1.0)
 
 
 class Dated(Contract):
@@ -64,8 +68,7 @@ class Dated(Contract):
 
     dates: eqx.AbstractVar[Array]
 
-    @property
-    def schedule(self) -> Float[Array, " dates"]:
+    def _dates_under(self, model: Any) -> Float[Array, " dates"]:
         return self.dates
 
     def conditions(self) -> Iterator[Condition]:

@@ -53,7 +53,7 @@ class Swing(Dated):
     dates: Float[Array, "..."]
     rights: int = eqx.field(static=True)
     refraction: Float[Array, "..."]
-    longest_wait: int = eqx.field(static=True)
+    longest_wait: int = eqx.field(static=True, init=False)
 
     def __init__(
         self, payoff: Any, dates: Numbers, *, rights: Any, refraction: Numbers = 0.0
@@ -87,7 +87,7 @@ class Swing(Dated):
     def _payoff_under(self, model: Any) -> Payoff:
         return self.payoff
 
-    def _rights(self) -> Rights:
+    def _rights_under(self, model: Any) -> Rights:
         skipped = _skipped(jnp, self.dates, self.refraction)
         return RepeatedRights(skipped, self.rights, self.longest_wait)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from ..chain.chain import Chain
 from ..chain.pilots import scattered_prices
 from ..chain.problem import Problem
-from ..regression.features import Features, Prices
+from ..regression.features import Features, RawPrices
 from ..regression.regression import Task
 from ..regression.surface import Frame, Surface
 from ..sampling.bits import Seed
@@ -35,11 +35,12 @@ def learn(
     placement: Placement,
     progress: bool,
 ) -> Policy:
-    chain, dates = problem.chain(drift, fitting=True), len(problem.contract.schedule)
+    chain, dates = problem.chain(drift, fitting=True), len(problem.dates)
     regression, basis = method.regression, method.basis
     features = method.features
     if features is None:
-        features = regression.natural_features(chain.positive) if basis.standardized else Prices()
+        natural = regression.natural_features(chain.positive)
+        features = natural if basis.standardized else RawPrices()
     feature_count = count_features(chain, features)
     assert method.paths is not None
     functions = basis.checked_count(feature_count, method.paths)

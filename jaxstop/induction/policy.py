@@ -70,25 +70,17 @@ class Policy(Summary):
         return hold.reshape(shape), exercise.reshape(shape), payoff.reshape(shape)
 
     def _rows(self) -> Rows:
-        rows = [
-            ("method", summarise(self.method)),
-            ("dates", numbers(self.dates)),
-            ("state", f"{self.state_size} numbers, of which {self.assets} are prices"),
-        ]
-        return (
-            rows
-            + self._warnings()
-            + ([] if self.status.ok.all() else [("status", self.status.message)])
-        )
+        state = f"{self.state_size} numbers, of which {self.assets} are prices"
+        return [("dates", numbers(self.dates)), ("state", state), *self._footer(self.status)]
 
-    def _warnings(self) -> Rows:
-        dates = np.asarray(self.dates)[np.asarray(self.degenerate)]
-        return [("degenerate fit", f"on dates {numbers(np.unique(dates))}")] if dates.size else []
-
-
-def summarise(method: Method) -> str:
-    parts = (type(method).__name__, type(method.regression).__name__, describe(method.basis))
-    return f"{', '.join(parts)}, {method.paths} paths"
+    def _footer(self, status: Status) -> Rows:
+        """The last rows of a summary: the method, and whatever went wrong."""
+        method = self.method
+        parts = (type(method).__name__, type(method.regression).__name__, describe(method.basis))
+        rows = [("method", f"{', '.join(parts)}, {method.paths} paths")]
+        if (dates := np.asarray(self.dates)[np.asarray(self.degenerate)]).size:
+            rows.append(("degenerate fit", f"on dates {numbers(np.unique(dates))}"))
+        return rows if status.ok.all() else [*rows, ("status", status.message)]
 
 
 @compiled

@@ -58,9 +58,8 @@ def _interval_coordinates(name: str, value: Array, domain: Domain) -> Coordinate
     if ((value <= low) | (value >= high)).any():
         raise ValueError(f"{name} must start strictly between {low:g} and {high:g}; got {value}.")
     if math.isfinite(high - low):
-        return jnp.log(
-            (value - low) / (high - value)
-        ), lambda x: low + (high - low) * jax.nn.sigmoid(x)
+        odds = (value - low) / (high - value)
+        return jnp.log(odds), lambda x: low + (high - low) * jax.nn.sigmoid(x)
     if math.isfinite(low):
         return jnp.log(value - low), lambda x: low + jnp.exp(x)
     if math.isfinite(high):

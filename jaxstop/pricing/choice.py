@@ -24,7 +24,7 @@ from ..regression.features import (
     Features,
     Largest,
     LogPrices,
-    Prices,
+    RawPrices,
     Smallest,
     Underlying,
     logarithm,
@@ -74,10 +74,9 @@ def method_for(problem: Problem, paths: int | None, regression: str | None) -> M
     basis = _basis(count, costs, budgets.most_functions(problem, paths))
     if regression is None and not isinstance(model, Paths):
         shares_sample = model.homogeneous and not chain.memory_size
-        pays = (
-            len(chain.dates) <= _PSEUDO_MOST_DATES and basis.count(count) >= _PSEUDO_LEAST_FUNCTIONS
-        )
-        regression = "pseudo" if shares_sample and pays else None
+        is_short = len(chain.dates) <= _PSEUDO_MOST_DATES
+        is_large = basis.count(count) >= _PSEUDO_LEAST_FUNCTIONS
+        regression = "pseudo" if shares_sample and is_short and is_large else None
     chosen: Any = PseudoRegression(Simulated(_DISPERSION), in_the_money=True)
     if regression != "pseudo":
         dispersion = None if isinstance(model, Paths) else _DISPERSION
@@ -100,7 +99,7 @@ def _basis(features: int, costs: Costs, most_functions: int) -> Hermite:
 def _features(problem: Problem) -> tuple[Features, Costs]:
     chain = problem.chain()
     assets, log, core = chain.assets, chain.positive, chain.payoff.core()
-    every_price = LogPrices() if log else Prices()
+    every_price = LogPrices() if log else RawPrices()
     if assets == 1:
         return every_price, (1,)
     count, traits = min(assets, FEW_ASSETS), _traits(problem)
@@ -126,7 +125,7 @@ def _features(problem: Problem) -> tuple[Features, Costs]:
 
 
 def _traits(problem: Problem) -> Traits:
-    model, horizon = problem.model, problem.contract.schedule[-1]
+    model, horizon = problem.model, problem.dates[-1]
     if not isinstance(model, Paths) and (traits := model._traits(horizon)) is not None:
         return traits
     prices = scattered_prices(problem.chain(), 1.0)
@@ -139,10 +138,7 @@ def _probe(problem: Problem, traits: Traits, count: int) -> Probed:
     chain, prices = problem.chain(), scattered_prices(problem.chain(), 2.0)
 
     def amount(prices: Array) -> Array:
-        time, memory = (
-            chain.dates[-1],
-            chain.start(prices.shape[1])[chain.size - chain.memory_size :],
-        )
+        time, memory = chain.dates[-1], chain.blank_memory(prices.shape[1])
         return chain.payoff.amount(time, prices, chain.payoff.remember(0, time, prices, memory))
 
     amounts, pull_back = jax.vjp(amount, prices)

@@ -69,7 +69,7 @@ class Request:
         control: bool | None,
         importance: bool | None,
     ) -> Valuer:
-        model, dates = self.problem.model, self.problem.contract.schedule
+        model, dates = self.problem.model, self.problem.dates
         paths = None if paths is None else as_count("paths", paths)
         sampler = None if sampler is None else as_sampler(sampler)
         if isinstance(model, Paths):

@@ -11,7 +11,7 @@ from ..support.arrays import Numbers, as_array
 from ..support.checks import enforce, require_type, within
 from ..support.compilation import compiled
 from .bases import Basis, as_basis
-from .features import Features, Prices
+from .features import Features, RawPrices
 from .least_squares import LeastSquares
 from .measures import Gaussian
 from .projector import least_squares
@@ -83,7 +83,7 @@ def conditional_expectation(
 def _fit(x: Array, y: Array, basis: Basis, regression: Any) -> FittedFunction:
     paths, dimensions = x.shape
     basis.checked_count(dimensions, paths)
-    features = regression.natural_features(False) if basis.standardized else Prices()
+    features = regression.natural_features(False) if basis.standardized else RawPrices()
     chunks = Placement().chunks(paths, 2 * dimensions)
 
     def chunked(rows: Array) -> Array:

@@ -15,11 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..contracts.payoffs import Vanilla, as_function
-from ..support.arrays import (
-    UNROLLED_ROWS,
-    Scalar,
-    each_path,
-)
+from ..support.arrays import UNROLLED_ROWS, Scalar, each_path
 from ..support.checks import as_count, require_type
 from ..support.kernels import kernel
 
@@ -40,7 +36,7 @@ def logarithm(prices: Array) -> Array:
     return jnp.log(prices + jnp.finfo(prices.dtype).tiny)
 
 
-class Prices(Features):
+class RawPrices(Features):
     """Every price."""
 
     def of_prices(self, time: Scalar, prices: Rows) -> Array:

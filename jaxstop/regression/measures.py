@@ -18,7 +18,7 @@ from ..sampling.samplers import Independent, Sampler
 from ..support.arrays import Index, Numbers, as_array, real
 from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, Domain, as_count
 from ..support.kernels import kernel
-from .features import Features, LogPrices, Prices
+from .features import Features, LogPrices, RawPrices
 from .surface import Frame
 
 
@@ -185,7 +185,7 @@ class Normal(Gaussian):
 
     @property
     def coordinates(self) -> Features:
-        return Prices()
+        return RawPrices()
 
     def _prices(self, coordinates: Array) -> Array:
         return coordinates
@@ -198,8 +198,7 @@ def measure_prices(
     batch, seed = Chunks(paths, paths).batch(0), jnp.zeros(2, jnp.uint32)
 
     def on_date(date: Array) -> Array:
-        return measure.draw(chain, date, chain.is_homogeneous(), Independent(), seed, batch)[0][
-            : chain.assets
-        ]
+        state, _ = measure.draw(chain, date, chain.is_homogeneous(), Independent(), seed, batch)
+        return state[: chain.assets]
 
     return lax.map(on_date, jnp.arange(len(chain.dates)))

@@ -162,14 +162,13 @@ _unrolled.defjvp(_unrolled_tangent, symbolic_zeros=True)
 
 def _derivatives(terms: Terms, variables: int) -> tuple[Terms, np.ndarray, np.ndarray]:
     """The terms of all derivatives, and for each variable the source and factor of each."""
+
+    def lowered(term: Term, variable: int) -> Term:
+        return tuple((v, p - (v == variable)) for v, p in term if (v, p) != (variable, 1))
+
     entries = [
-        (
-            tuple((v, p - (v == variable)) for v, p in term if (v, p) != (variable, 1)),
-            variable,
-            k,
-            power,
-        )
-        for k, term in enumerate(terms)
+        (lowered(term, variable), variable, source, power)
+        for source, term in enumerate(terms)
         for variable, power in term
     ]
     places = {term: place for place, term in enumerate(dict.fromkeys(e[0] for e in entries))}

@@ -17,7 +17,7 @@ from ..sampling.samplers import Sampler
 from ..support.arrays import Index, frozen
 from ..support.checks import Checked
 from .bases import Basis
-from .features import Features, LogPrices, Prices
+from .features import Features, LogPrices, RawPrices
 from .sample import Points, Sample
 from .surface import Frame, Surface
 
@@ -78,7 +78,7 @@ class Regression(Checked):
     def begin(self, task: Task) -> Plan: ...
 
     def natural_features(self, positive: bool) -> Features:
-        return LogPrices() if positive else Prices()
+        return LogPrices() if positive else RawPrices()
 
     def _points(self, task: Task, seen: Observation) -> Points:
         needs_payoff = self.in_the_money or task.basis.payoff or task.keeps_payoff

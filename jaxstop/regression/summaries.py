@@ -84,9 +84,8 @@ class Composition(Features):
         if traits.correlation.ndim:
             variance = row_sum(risks * product(traits.correlation, risks))
         else:
-            variance = (1 - traits.correlation) * row_sum(risks**2) + traits.correlation * row_sum(
-                risks
-            ) ** 2
+            own, common = row_sum(risks**2), row_sum(risks) ** 2
+            variance = (1 - traits.correlation) * own + traits.correlation * common
         features = [
             logarithm(basket) if self.log else basket,
             safe_divide(safe_sqrt(variance), size),

@@ -23,7 +23,7 @@ _MOST_PLAIN_TERMS = 64
 
 # The most paths in a chunk, and the most numbers in its widest array. A CPU wants the chunk
 # in cache; an accelerator wants enough work to fill it.
-_CPU_LIMITS = (2**14, 2**19)
+_CPU_LIMITS = (2**15, 2**20)
 _ACCELERATOR_LIMITS = (2**18, 2**25)
 
 
@@ -158,8 +158,8 @@ class Chunks:
             batch = self.batch(pieces[0])
             terms = kernel(traced, batch, *pieces[1:])
             if self.replicates == 1:
-                return _add(*sums, select(terms, None)), None
-            return put(sums, batch.replicate, _add(*pick(sums, batch.replicate), terms)), None
+                return _add(sums, select(terms, None)), None
+            return put(sums, batch.replicate, _add(pick(sums, batch.replicate), terms)), None
 
         def local(numbers: Array, *stored: PyTree) -> PyTree:
             term = zeros_like_result(traced, self.batch(numbers[0]), *select(stored, 0))
@@ -185,8 +185,9 @@ class Chunks:
         return local(jnp.arange(self.count, dtype=jnp.int32), *stored)
 
 
-def _add(total: PyTree, lost: PyTree, terms: PyTree) -> tuple[PyTree, PyTree]:
-    """Kahan's sum, unless `lost` is None."""
+def _add(sums: tuple[PyTree, PyTree], terms: PyTree) -> tuple[PyTree, PyTree]:
+    """Kahan's sum, if `sums` keeps what its total has lost."""
+    total, lost = sums
     if lost is None:
         return jax.tree.map(jnp.add, total, terms), None
     terms = jax.tree.map(jnp.add, terms, lost)

@@ -1,1 +1,1 @@
-"""Helpers that know nothing of options: arrays, checks, compilation, display."""
+"""Helpers that know nothing of options."""

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ..chain.chain import Move
 from ..chain.trajectory import first_side, observe, run_forward
-from ..induction.policy import Policy, summarise
+from ..induction.policy import Policy
 from ..sampling.bits import Seed, derive
 from ..sampling.chunks import SMALLEST_CHUNK, Batch, Placement
 from ..sampling.samplers import Independent
@@ -47,10 +47,8 @@ class Bounds(Summary):
             ("upper", self.upper._text()),
             ("gap", self.gap._text()),
             ("95% interval", f"{low} to {high}"),
-            ("method", summarise(self.policy.method)),
-            *self.policy._warnings(),
         ]
-        return rows if self.status.ok.all() else [*rows, ("status", self.status.message)]
+        return rows + self.policy._footer(self.status)
 
 
 @compiled
@@ -87,19 +85,16 @@ def duality_gap(
 
             def with_choice() -> Array:
                 values = continuation(date, state, derive(derive(inner_seed, number), date))
-                hold, take = (
-                    rights.after_holding(values),
-                    payoff + rights.after_exercise(date, values),
-                )
+                hold = rights.after_holding(values)
+                take = payoff + rights.after_exercise(date, values)
                 followed = jnp.where(exercised, take, hold)
                 by_holding = hold - followed + rights.after_holding(later)
                 by_taking = take - followed + rights.after_exercise(date, later)
                 return jnp.maximum(by_holding, jnp.where(rights.allowed(date), by_taking, -jnp.inf))
 
             # Where nothing is paid nobody exercises, and the inner estimate would cancel.
-            return factor * lax.cond(
-                matters, with_choice, lambda: rights.after_holding(later)
-            ), None
+            gain = lax.cond(matters, with_choice, lambda: rights.after_holding(later))
+            return factor * gain, None
 
         inputs = (jnp.arange(dates), *by_date)
         return lax.scan(step_back, jnp.zeros(rights.modes), inputs, reverse=True)[0][0]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..chain.chain import Chain
 from ..chain.trajectory import Observation, first_side
 from ..induction.methods import Method
-from ..induction.policy import Policy, summarise
+from ..induction.policy import Policy
 from ..sampling.chunks import Batch
 from ..support.arrays import frozen, select
 from ..support.checks import Status
@@ -50,12 +50,10 @@ class Price(Estimate):
             ("European", self.european._text()),
             ("early-exercise premium", self.premium._text()),
             ("exercise by date", numbers(np.round(self.exercise_probability, 4))),
-            ("method", summarise(self.method)),
-            *self.policy._warnings(),
         ]
         if self.below_european.any():
             rows.append(("warning", "below the European value: the policy is poor, so refit it"))
-        return rows if self.status.ok.all() else [*rows, ("status", self.status.message)]
+        return rows + self.policy._footer(self.status)
 
 
 @compiled

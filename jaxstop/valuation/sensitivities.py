@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..chain.pilots import fixed_normals
 from ..chain.simulated import SimulatedChain
-from ..induction.policy import Policy, summarise
+from ..induction.policy import Policy
 from ..models.model import parallel_shift
 from ..sampling.chunks import Batch
 from ..sampling.samplers import REPLICATES, independent_normals
@@ -47,13 +47,10 @@ class Greeks(Summary):
     status: Status
 
     def _rows(self) -> Rows:
-        figures = {
-            name: getattr(self, name)
-            for name in ("price", "delta", "gamma", "vega", "rho", "theta")
-        }
-        rows = [(name, figure._text()) for name, figure in figures.items() if figure is not None]
-        rows += [("method", summarise(self.policy.method)), *self.policy._warnings()]
-        return rows if self.status.ok.all() else [*rows, ("status", self.status.message)]
+        names = ("price", "delta", "gamma", "vega", "rho", "theta")
+        figures = [(name, getattr(self, name)) for name in names]
+        rows = [(name, figure._text()) for name, figure in figures if figure is not None]
+        return rows + self.policy._footer(self.status)
 
 
 @compiled

@@ -29,14 +29,15 @@ class Valuer(eqx.Module):
 
     def chunks(self, chain: Chain, replicates: int) -> Chunks:
         inputs, functions = self.policy._surfaces.frame.centre, self.policy._surfaces.coefficients
-        width = max(chain.width(inputs.shape[-1]), functions.shape[-1] // 16)
+        # A gradient keeps as much again, and must see the same chunks as its price.
+        width = 2 * max(chain.width(inputs.shape[-1]), functions.shape[-1] // 16)
         return self.placement.chunks(self.paths, width, replicates, self.sampler.unit)
 
     def matching_dates(self) -> Condition:
         return Condition(
             "the contract's dates must be those that the policy was fitted on: fit again",
             lambda xp, dates, fitted: xp.all(abs(dates - fitted) <= 1e-5 * fitted[-1]),
-            (self.problem.contract.schedule, self.policy.dates),
+            (self.problem.dates, self.policy.dates),
         )
 
     def check_sizes(self, chain: Chain) -> None:
