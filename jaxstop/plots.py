@@ -21,24 +21,26 @@ _NEVER = "Never exercised early"
 def plot_exercise_boundary(
     policy: Any, *, limits: Any = None, rights: Any = None, ax: Any = None
 ) -> Any:
-    """Where a policy on one asset exercises, by date. `limits` are the lowest and highest price."""
+    """Where a policy on one asset exercises, by date. `limits` are the lowest and highest price.
+
+    Where the fit had next to no paths, far from the spot on early dates, decisions are arbitrary.
+    """
     policy, ax = _checked(policy, 1), _axes(ax)
     prices, dates = np.linspace(*_limits(policy, limits), 600), np.asarray(policy.dates)
     stops = np.array([policy.should_exercise(k, prices, rights=rights) for k in range(len(dates))])
-    width = _spacing(dates)
-    for date, row in zip(dates, stops, strict=True):
+    starts, widths = _cells(dates)
+    for start, width, row in zip(starts, widths, stops, strict=True):
         edges = np.flatnonzero(np.diff(row, prepend=False, append=False))
         low, high = prices[edges[::2]], prices[edges[1::2] - 1]
-        ax.bar([date] * len(low), high - low, width, low, color=_EXERCISE, alpha=0.3, linewidth=0)
+        for span in zip(low, high - low, strict=True):
+            ax.broken_barh([(start, width)], span, color=_EXERCISE, alpha=0.3, linewidth=0)
     when, where = np.nonzero(np.diff(stops))
     ax.plot(
         dates[when], prices[where], ".", color=_EXERCISE, label="boundary; exercise where shaded"
     )
     if not stops[:-1].any():
         _note(ax, _NEVER)
-    ax.set(
-        xlabel="date (years)", ylabel="price", xlim=(0, dates[-1] + width / 2), ylim=prices[[0, -1]]
-    )
+    ax.set(xlabel="date (years)", ylabel="price", xlim=(0, start + width), ylim=prices[[0, -1]])
     ax.legend(loc="best")
     return ax
 
@@ -93,15 +95,12 @@ def plot_exercise_probability(result: Any, *, ax: Any = None) -> Any:
     """The probability of exercise on each date, from the result of `price`."""
     require_type("result", result, Price, "the result of price")
     dates = np.asarray(_single(result.policy).dates)
-    chances, ax, width = np.asarray(result.exercise_probability), _axes(ax), _spacing(dates)
-    ax.bar(dates, chances, 0.8 * width, color=_EXERCISE)
+    chances, ax = np.asarray(result.exercise_probability), _axes(ax)
+    starts, widths = _cells(dates)
+    ax.bar(starts + widths / 2, chances, 0.8 * widths, color=_EXERCISE)
     if not chances[:-1].any():
         _note(ax, _NEVER)
-    ax.set(
-        xlabel="date (years)",
-        ylabel="probability of exercise",
-        xlim=(-width / 2, dates[-1] + width),
-    )
+    ax.set(xlabel="date (years)", ylabel="probability of exercise", xlim=(min(starts[0], 0), None))
     return ax
 
 
@@ -138,11 +137,12 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _spacing(dates: np.ndarray) -> float:
-    """A short gap between dates, apart from the instants around a dividend."""
+def _cells(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The start and width of each date's bar. Bars meet halfway, but span no long pause."""
     gaps = np.diff(dates)
-    gaps = gaps[gaps > 1e-4 * dates[-1]]
-    return float(np.quantile(gaps, 0.25, method="lower")) if gaps.size else 0.05
+    usual = np.median(gaps[gaps > 0]) if gaps.any() else 0.05
+    reaches = np.minimum([usual, *gaps, usual], 1.5 * usual) / 2
+    return dates - reaches[:-1], reaches[:-1] + reaches[1:]
 
 
 def _note(ax: Any, text: str) -> None:

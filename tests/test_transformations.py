@@ -60,6 +60,18 @@ def test_a_jitted_caller_is_traced_once():
     assert result(js.BlackScholes(30, 0, 1), js.Bermudan(js.Put(20), [1, 2, 3, 7])).status.ok
 
 
+def test_an_american_finds_its_dividends_under_jit():
+    model = js.BlackScholes(36.0, 0.06, 0.2, cash_dividends=js.CashDividends([0.3, 2.0], [2, 2]))
+    option = js.American(js.Call(30.0), 1.0, steps=2)
+
+    def result(model, option):
+        return js.price(model, option, method=PLAIN, key=KEY, paths=2**12)
+
+    eager, traced = result(model, option), jax.jit(result)(model, option)
+    np.testing.assert_allclose(traced.policy.dates, [0, 0.3, 0.3, 0.375, 1, 1, 1], rtol=2e-5)
+    assert traced.value == pytest.approx(float(eager.value), rel=1e-4)
+
+
 def test_a_changed_number_in_a_payoff_is_noticed_and_an_unchanged_one_is_not_traced():
     strike, calls = 40.0, []
 

@@ -42,7 +42,8 @@ class Problem(eqx.Module):
         if isinstance(model, Paths):
             problem = Problem(model, contract)
         else:
-            problem = Problem(model, contract, _divisions(model, dates), _breaks(model, dates))
+            breaks = [x for x in model._breaks() if x is not contract._market_times(model)]
+            problem = Problem(model, contract, _divisions(model, dates), _breaks(breaks, dates))
         enforce(problem.conditions())
         return problem
 
@@ -117,11 +118,10 @@ def _divisions(model: Model, schedule: Array) -> int:
     return max(1, math.ceil(needed - 1e-3)) if math.isfinite(needed) else 1
 
 
-def _breaks(model: Model, schedule: Array) -> int:
+def _breaks(breaks: list[Array], schedule: Array) -> int:
     """The most breaks between two dates; all of them if jit hides where they fall."""
-    dates, breaks = known(schedule), [known(times) for times in model._breaks()]
-    visible = [times for times in breaks if times is not None]
+    dates, visible = known(schedule), [x for x in map(known, breaks) if x is not None]
     if dates is None or not visible or len(visible) < len(breaks):
-        return sum(len(times) for times in model._breaks())
+        return sum(len(times) for times in breaks)
     times, edges = np.concatenate(visible)[:, None], np.append(0, dates)
     return int(((times > edges[:-1]) & (times < edges[1:])).sum(0).max())

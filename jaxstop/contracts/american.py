@@ -70,11 +70,15 @@ class American(Contract):
     def _rights_under(self, model: Any) -> Rights:
         return TwoGrids(self._grids(model)[1])
 
+    def _market_times(self, model: Any) -> Array | None:
+        dividends = getattr(model, "cash_dividends", None)
+        return None if dividends is None or self._is_even(model) else dividends.times
+
     def _pace_under(self, model: Any) -> Float[Array, " dates"]:
         """The grid is squeezed up to the first dividend; its first step alone would be noisy."""
         if self._is_even(model):
             return super()._pace_under(model)
-        end = jnp.append(_around_dividends(jnp, model), self.maturity).min()
+        end = jnp.append(self._around_dividends(jnp, model), self.maturity).min()
         return jnp.maximum(1 - safe_divide(self._dates_under(model), end), 0)
 
     def _is_even(self, model: Any) -> bool:
@@ -88,10 +92,9 @@ class American(Contract):
         Exercise can crowd into an instant: today if the spot is near the boundary, and around a
         dividend. What even steps lose there is not proportional to their length.
         """
-        xp: Any = jnp if is_traced((self.maturity, getattr(model, "cash_dividends", None))) else np
-        shares, around = np.arange(self.steps + 1.0), xp.zeros(0)
-        if not self._is_even(model):
-            shares, around = shares**2 * (2 * self.steps - shares), _around_dividends(xp, model)
+        xp: Any = jnp if is_traced((self.maturity, self._market_times(model))) else np
+        counts, around = np.arange(self.steps + 1.0), self._around_dividends(xp, model)
+        shares = counts if self._is_even(model) else counts**2 * (2 * self.steps - counts)
         grid = xp.asarray(fractions_of(self.maturity, shares))
         dates = xp.concatenate([grid[1::2], xp.minimum(around, grid[-1]), grid[::2]])
         order = xp.argsort(dates, stable=True)
@@ -100,8 +103,7 @@ class American(Contract):
         on_grid = xp.stack([fine, fine & (order >= self.steps // 2)], 1)
         return as_array("dates", dates[order], 1), jnp.asarray(on_grid)
 
-
-def _around_dividends(xp: Any, model: Any) -> Any:
-    dividends = getattr(model, "cash_dividends", None)
-    times = xp.asarray([] if dividends is None else dividends.times)
-    return xp.append(times * (1 - _JUST_BEFORE), times)
+    def _around_dividends(self, xp: Any, model: Any) -> Any:
+        times = self._market_times(model)
+        times = xp.asarray([] if times is None else times)
+        return xp.append(times * (1 - _JUST_BEFORE), times)

@@ -58,6 +58,10 @@ class Contract(Checked):
     def _rights_under(self, model: Any) -> Rights:
         return Rights()
 
+    def _market_times(self, model: Any) -> Array | None:
+        """The model's own array of times, if all of them are made dates."""
+        return None
+
     def _pace_under(self, model: Any) -> Float[Array, " dates"]:
         """How fast each date moves as time passes: a right to exercise today remains one."""
         return jnp.where(self._dates_under(model) > 0, 0.0, 1.0)
