@@ -43,9 +43,9 @@ def all_devices():
     return jax.make_mesh((jax.device_count(),), ("paths",))
 
 
-def once(function):
+def once(function, pause=0.25):
     # BLAS and XLA both keep idle threads spinning, which would slow whatever is timed next.
-    time.sleep(0.25)
+    time.sleep(pause)
     begin = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - begin

@@ -49,9 +49,9 @@ def entries(case, terms):
     return calls
 
 
-def timed(call):
+def timed(call, is_first):
     cpu = time.process_time()
-    result, seconds = once(call)
+    result, seconds = once(call, pause=0.25 * is_first)
     return *map(float, result), seconds, (time.process_time() - cpu) / seconds
 
 
@@ -63,7 +63,7 @@ def measure(calls):
         cold[label] = once(calls[label])[1]
     for _ in progress(range(1 if quick else 3)):
         for label, call in calls.items():
-            samples[label] += [timed(call) for _ in range(5 if label in cold else 1)]
+            samples[label] += [timed(call, turn == 0) for turn in range(5 if label in cold else 1)]
     for label, runs in samples.items():
         value, stderr, warm, busy = map(statistics.median, zip(*runs, strict=True))
         yield label, value, stderr, cold.get(label, warm), warm, busy

@@ -22,7 +22,7 @@ from ..support.arrays import frozen, with_array_leaves
 from ..support.checks import as_count, enforce, require_type
 from ..support.compilation import compiled
 from ..support.user_code import user_functions
-from ..valuation.valuer import Valuer
+from ..valuation.valuer import Valuer, matching_dates
 from . import budgets
 from .choice import method_for
 
@@ -69,27 +69,20 @@ class Request:
         control: bool | None,
         importance: bool | None,
     ) -> Valuer:
-        model, dates = self.problem.model, self.problem.dates
+        model = self.problem.model
         paths = None if paths is None else as_count("paths", paths)
         sampler = None if sampler is None else as_sampler(sampler)
         if isinstance(model, Paths):
             self._require_plain_draws(sampler or Independent(), control, importance)
             sampler, control, importance = Independent(), False, False
             paths = _rows("valuation", paths, len(model.values) - model.fitting_paths)
-        if policy is None:
-            policy = self.fit(method)
-        elif method is not None:
+        if method is not None and policy is not None:
             raise ValueError("Give method, to fit a policy, or policy, to value one; not both.")
-        require_type("policy", policy, Policy, "a Policy from fit or load")
-        if policy.dates.shape != dates.shape:
-            raise ValueError(
-                f"policy was fitted on dates of shape {policy.dates.shape}, but the contract has "
-                f"{len(dates)} dates. Fit a policy for this contract."
-            )
+        policy = self.fit(method) if policy is None else self._checked(policy)
         importance = policy.method.importance if importance is None else importance
-        valuer = Valuer(
+        return Valuer(
             self.problem,
-            frozen(with_array_leaves(policy)),
+            policy,
             self.seeds,
             self._drift if importance else None,
             sampler or policy.method.sampler,
@@ -97,8 +90,6 @@ class Request:
             paths or budgets.valuation_paths(self.problem),
             self.placement,
         )
-        enforce([valuer.matching_dates()])
-        return valuer
 
     def jumps(self) -> Array:
         """1 if the payoff is discontinuous. Only a user's function needs probing."""
@@ -110,6 +101,17 @@ class Request:
             raise ValueError(
                 f"{reason}, which given Paths do not allow. Write the model as a Model."
             )
+
+    def _checked(self, policy: Any) -> Policy:
+        require_type("policy", policy, Policy, "a Policy from fit or load")
+        dates = self.problem.dates
+        if policy.dates.shape != dates.shape:
+            raise ValueError(
+                f"policy was fitted on dates of shape {policy.dates.shape}, but the contract has "
+                f"{len(dates)} dates. Fit a policy for this contract."
+            )
+        enforce([matching_dates(self.problem, policy)])
+        return frozen(with_array_leaves(policy))
 
     def _require_plain_draws(self, sampler: Any, control: Any, importance: Any) -> None:
         if control or importance or not isinstance(sampler, Independent):

@@ -21,10 +21,10 @@ _AXIS = "paths"
 # A plain float32 running total drifts by a percent over a million terms, but not over this many.
 _MOST_PLAIN_TERMS = 64
 
-# The most paths in a chunk, and the most numbers in its widest array. A CPU wants the chunk
-# in cache; an accelerator wants enough work to fill it.
-_CPU_LIMITS = (2**15, 2**20)
-_ACCELERATOR_LIMITS = (2**18, 2**25)
+# The most paths in a chunk, numbers in its widest array, and small chunks side by side. A CPU
+# wants its work in cache; an accelerator wants enough to fill it.
+_CPU_LIMITS = (2**15, 2**20, 8)
+_ACCELERATOR_LIMITS = (2**18, 2**25, 64)
 
 
 class Batch(eqx.Module):
@@ -68,11 +68,12 @@ class Placement:
         """Chunks for paths that each need `width` numbers at once and come in whole units."""
         units = math.ceil(paths / unit)
         replicates = min(replicates, units)
-        most_paths, most_numbers = _CPU_LIMITS if on_cpu() else _ACCELERATOR_LIMITS
+        most_paths, most_numbers, most_lanes = _CPU_LIMITS if on_cpu() else _ACCELERATOR_LIMITS
         preferred = self.chunk_size or power_of_two_below(min(most_paths, most_numbers // width))
         enough = 1 << (math.ceil(units / replicates) * unit - 1).bit_length()
         size = max(SMALLEST_CHUNK, min(preferred, enough))
-        return Chunks(units * unit, size, replicates, unit, self.mesh)
+        lanes = min(max(preferred // (2 * size), 1), most_lanes)
+        return Chunks(units * unit, size, replicates, unit, self.mesh, lanes)
 
 
 def power_of_two_below(limit: float) -> int:
@@ -83,7 +84,8 @@ def power_of_two_below(limit: float) -> int:
 class Chunks:
     """Paths in independent replicates, each cut into chunks of one size.
 
-    Stored arrays have one leading entry a chunk and stay on the device that made them.
+    Stored arrays have one leading entry a chunk and stay on the device that made them. `lanes`
+    chunks are small enough to be computed side by side.
     """
 
     paths: int
@@ -91,6 +93,7 @@ class Chunks:
     replicates: int = 1
     unit: int = 1
     mesh: Mesh | None = None
+    lanes: int = 1
 
     @property
     def devices(self) -> int:

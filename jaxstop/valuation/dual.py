@@ -6,15 +6,17 @@ gain over the policy. Inner noise can only raise it, so it is valid for any poli
 """
 
 import dataclasses
+import functools
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from ..chain.chain import Move
+from ..chain.chain import Chain, Move
 from ..chain.trajectory import first_side, observe, run_forward
 from ..induction.policy import Policy
-from ..sampling.bits import Seed, derive
+from ..sampling.bits import derive
 from ..sampling.chunks import SMALLEST_CHUNK, Batch, Placement
 from ..sampling.samplers import Independent
 from ..sampling.sobol import Sobol
@@ -58,46 +60,7 @@ def duality_gap(
     chain = valuer.problem.chain(valuer.drift)
     rights, dates = chain.rights, len(chain.dates)
     rule = valuer.policy._rule(rights)
-    inner = dataclasses.replace(
-        valuer,
-        sampler=Sobol(construction=None),
-        control=True,
-        paths=inner_paths,
-        placement=Placement(chunk_size=valuer.placement.chunk_size),
-    )
-    inner_chunks = inner.chunks(chain, replicates=1)
-    outer_chunks = Placement(valuer.placement.mesh, SMALLEST_CHUNK).chunks(outer_paths, 1)
-    outer_seed, inner_seed = valuer.seeds.outer, valuer.seeds.inner
-
-    def continuation(date: Array, state: Array, seed: Seed) -> Array:
-        def total(batch: Batch) -> Array:
-            start = jnp.broadcast_to(state[:, None], (len(state), batch.size))
-            values, _, _ = inner.follow(chain, start, seed, batch, origin=date)
-            return jnp.where(batch.valid, values, 0).sum(-1)
-
-        return inner_chunks.sum(total) / inner_paths
-
-    def path_gap(path: tuple[Array, ...]) -> Array:
-        number, *by_date = path
-
-        def step_back(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
-            date, state, payoff, factor, exercised, matters = inputs
-
-            def with_choice() -> Array:
-                values = continuation(date, state, derive(derive(inner_seed, number), date))
-                hold = rights.after_holding(values)
-                take = payoff + rights.after_exercise(date, values)
-                followed = jnp.where(exercised, take, hold)
-                by_holding = hold - followed + rights.after_holding(later)
-                by_taking = take - followed + rights.after_exercise(date, later)
-                return jnp.maximum(by_holding, jnp.where(rights.allowed(date), by_taking, -jnp.inf))
-
-            # Where nothing is paid nobody exercises, and the inner estimate would cancel.
-            gain = lax.cond(matters, with_choice, lambda: rights.after_holding(later))
-            return factor * gain, None
-
-        inputs = (jnp.arange(dates), *by_date)
-        return lax.scan(step_back, jnp.zeros(rights.modes), inputs, reverse=True)[0][0]
+    chunks = Placement(valuer.placement.mesh, SMALLEST_CHUNK).chunks(outer_paths, 1)
 
     def record(date: Index, move: Move) -> tuple[Array, ...]:
         seen = observe(chain, valuer.policy._features, date, move)
@@ -106,18 +69,68 @@ def duality_gap(
         exercised = rule.choose(date, seen.features, seen.payoff).exercise[:, 0]
         return move.state[:, 0], payoff, factor, exercised, path_failures(seen)
 
+    def step_back(batch: Batch, later: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+        date, states, payoff, factor, exercised, matters = inputs
+        values = _continuation_values(valuer, chain, inner_paths, date, batch, states, matters)
+        hold = rights.after_holding(values)
+        take = payoff + rights.after_exercise(date, values)
+        followed = jnp.where(exercised, take, hold)
+        by_holding = hold - followed + rights.after_holding(later)
+        by_taking = take - followed + rights.after_exercise(date, later)
+        is_allowed = rights.allowed(date)[:, None]
+        best = jnp.maximum(by_holding, jnp.where(is_allowed, by_taking, -jnp.inf))
+        return factor * jnp.where(matters, best, rights.after_holding(later)), None
+
     def tally(batch: Batch) -> tuple[Tally, Array]:
-        walk = chain.walk(Independent(), outer_seed, batch, 0, dates)
+        walk = chain.walk(Independent(), valuer.seeds.outer, batch, 0, dates)
         *by_date, failures = run_forward(chain, record, chain.start(batch.size), walk, steps=dates)
         _, payoffs, factors, _ = by_date
         alive = (jnp.cumsum(factors == 0, 0) == 0) & batch.valid
+        # Where nothing is paid nobody exercises, and the inner estimate would cancel.
         matters = (alive & (payoffs > 0)).at[-1].set(False)
-        paths = [jnp.moveaxis(x, -1, 0) for x in (batch.indices, *by_date, matters)]
-        gaps = lax.map(path_gap, tuple(paths)) if dates > 1 else jnp.zeros(batch.size)
+        gaps = jnp.zeros((rights.modes, batch.size))
+        if dates > 1:
+            inputs = (jnp.arange(dates), *by_date, matters)
+            gaps, _ = lax.scan(functools.partial(step_back, batch), gaps, inputs, reverse=True)
         if progress:
-            tick("upper bound", outer_chunks.count, gaps[0])
-        return frozen((Tally.of(gaps, batch), failures.sum(0)))
+            tick("upper bound", chunks.count, gaps[0, 0])
+        return frozen((Tally.of(gaps[0], batch), failures.sum(0)))
 
-    totals, failures = outer_chunks.sum_by_replicate(tally)
-    gap = totals.estimate(outer_chunks)
+    totals, failures = chunks.sum_by_replicate(tally)
+    gap = totals.estimate(chunks)
     return gap, valuer.status(failures[0], gap.value)
+
+
+def _continuation_values(
+    valuer: Valuer,
+    chain: Chain,
+    paths: int,
+    date: Array,
+    outer: Batch,
+    states: Float[Array, "size outer"],
+    wanted: Bool[Array, " outer"],
+) -> Float[Array, "modes outer"]:
+    """The policy's value after a date, from `paths` inner paths for each wanted state."""
+    placement = Placement(chunk_size=valuer.placement.chunk_size)
+    inner = dataclasses.replace(
+        valuer, sampler=Sobol(construction=None), control=True, paths=paths, placement=placement
+    )
+    chunks = inner.chunks(chain, replicates=1)
+    lanes, order = chunks.lanes, jnp.argsort(~wanted)
+
+    def value(place: Array) -> Array:
+        seed = derive(derive(valuer.seeds.inner, outer.first + place), date)
+        start = jnp.broadcast_to(states[:, place, None], (len(states), chunks.size))
+
+        def total(batch: Batch) -> Array:
+            values, _, _ = inner.follow(chain, start, seed, batch, origin=date)
+            return jnp.where(batch.valid, values, 0).sum(-1)
+
+        return chunks.sum(total) / paths
+
+    def fill(turn: Array, values: Array) -> Array:
+        places = lax.dynamic_slice_in_dim(order, turn * lanes, lanes)
+        return values.at[:, places].set(jax.vmap(value, out_axes=1)(places))
+
+    nothing = jnp.zeros((chain.rights.modes, outer.size))
+    return lax.fori_loop(0, -(-wanted.sum() // lanes), fill, nothing)

@@ -33,13 +33,6 @@ class Valuer(eqx.Module):
         width = 2 * max(chain.width(inputs.shape[-1]), functions.shape[-1] // 16)
         return self.placement.chunks(self.paths, width, replicates, self.sampler.unit)
 
-    def matching_dates(self) -> Condition:
-        return Condition(
-            "the contract's dates must be those that the policy was fitted on: fit again",
-            lambda xp, dates, fitted: xp.all(abs(dates - fitted) <= 1e-5 * fitted[-1]),
-            (self.problem.dates, self.policy.dates),
-        )
-
     def check_sizes(self, chain: Chain) -> None:
         policy = self.policy
         for what, fitted, given in (
@@ -63,7 +56,7 @@ class Valuer(eqx.Module):
             "a basis function or a discount factor was NaN, or the result overflowed",
             ~jnp.isfinite(result).all(),
         )
-        inputs = Status.of([*self.problem.conditions(), self.matching_dates()])
+        inputs = Status.of([*self.problem.conditions(), matching_dates(self.problem, self.policy)])
         return inputs | Status.flagging(on_paths) | self.policy.status | Status.flagging([at_last])
 
     def follow(
@@ -90,6 +83,14 @@ class Valuer(eqx.Module):
             chain, self.policy._rule(chain.rights).step_back, seen, origin
         )
         return values, exercised, seen
+
+
+def matching_dates(problem: Problem, policy: Policy) -> Condition:
+    return Condition(
+        "the contract's dates must be those that the policy was fitted on: fit again",
+        lambda xp, dates, fitted: xp.all(abs(dates - fitted) <= 1e-5 * fitted[-1]),
+        (problem.dates, policy.dates),
+    )
 
 
 def path_failures(seen: Observation) -> Array:
