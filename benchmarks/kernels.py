@@ -11,7 +11,7 @@ from jaxstop.regression.sample import Points, Sample
 from jaxstop.sampling.chunks import Placement
 from reference import cases
 
-from .harness import all_devices, figure, key, race, save, start, table
+from .harness import all_devices, figure, key, once, race, save, start, table
 
 quick = start(__doc__, cpu_devices=os.cpu_count())
 paths, side = (2**14, 256) if quick else (2**21, 3072)
@@ -69,11 +69,15 @@ def inner_loop(mesh):
     return {"inner step of the dual": (call, 256 * 1024 * 36, flops / peak)}
 
 
+def best(call):
+    return min(once(call)[1] for _ in range(2 if quick else 20))
+
+
 square = jnp.ones((side, side))
 product = jax.jit(partial(jnp.matmul, precision="highest"))
-peak = 2 * side**3 / race({"": partial(product, square, square)}, 5)[""].warm
+peak = 2 * side**3 / best(partial(product, square, square))
 long = jnp.ones((64, paths))
-bandwidth = long.nbytes / race({"": partial(jax.jit(jnp.sum), long)}, 5)[""].warm
+bandwidth = long.nbytes / best(partial(jax.jit(jnp.sum), long))
 print(f"matrix-product peak: {peak / 1e9:.0f} GFLOP/s; reading memory: {bandwidth / 1e9:.0f} GB/s")
 alone, spread = kernels(None), kernels(all_devices())
 rows, ax = [], figure()
