@@ -5,7 +5,7 @@ from functools import partial
 import jaxstop as js
 from reference import cases
 
-from .harness import figure, key, once, progress, save, shown, start, table
+from .harness import figure, key, progress, race, save, shown, start, table
 
 
 def plain(model, option, policy):
@@ -32,7 +32,7 @@ def measure(case, others):
         "price": shown(result),
         "under, %": round(float(100 * (1 - result.value / truth)), 3),
         "error, %": round(float(100 * result.stderr / truth), 3),
-        "warm, s": once(price)[1],
+        "warm, s": race({"": price}, 3)[""].warm,
     } | others(model, option, result.policy)
 
 
