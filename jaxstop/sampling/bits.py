@@ -36,7 +36,7 @@ class Seeds(NamedTuple):
 
 @jax.jit
 def seeds_from(key: Array) -> Seeds:
-    """What `jax.random.bits(fold_in(key, n), (2,))` gives, at a tenth of the compile time."""
+    """`jax.random.bits(fold_in(key, n), (2,))`, written out so that no JAX setting changes it."""
 
     def seed(purpose: Array) -> Seed:
         folded = jnp.stack(threefry(jax.random.key_data(key)[:2], 0, purpose))
