@@ -40,7 +40,8 @@ def plot_exercise_boundary(
     )
     if not stops[:-1].any():
         _note(ax, _NEVER)
-    ax.set(xlabel="date (years)", ylabel="price", xlim=(0, start + width), ylim=prices[[0, -1]])
+    end = starts[-1] + widths[-1]
+    ax.set(xlabel="date (years)", ylabel="price", xlim=(0, end), ylim=prices[[0, -1]])
     ax.legend(loc="best")
     return ax
 

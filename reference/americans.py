@@ -3,7 +3,7 @@
 import numpy as np
 import QuantLib as ql
 
-from .europeans import black_scholes
+from .europeans import black_scholes, flat_curve
 
 
 def quantlib(sign, strike, model, days_left=365):
@@ -12,7 +12,7 @@ def quantlib(sign, strike, model, days_left=365):
     surface = ql.BlackConstantVol(today, ql.NullCalendar(), float(model.volatility), days)
     process = ql.BlackScholesProcess(
         ql.QuoteHandle(ql.SimpleQuote(float(model.spot))),
-        ql.YieldTermStructureHandle(ql.FlatForward(today, float(model.rate), days)),
+        flat_curve(float(model.rate)),
         ql.BlackVolTermStructureHandle(surface),
     )
     cash = model.cash_dividends

@@ -36,7 +36,7 @@ def mean_reverting(strike, time, spot, rate, volatility, mean_reversion, long_pr
     return np.exp(-rate * time) * black(forward, strike, np.sqrt(variance))
 
 
-def _flat(rate):
+def flat_curve(rate):
     today = QuantLib.Settings.instance().evaluationDate
     curve = QuantLib.FlatForward(today, rate, QuantLib.Actual365Fixed())
     return QuantLib.YieldTermStructureHandle(curve)
@@ -46,8 +46,8 @@ def heston(
     strike, time, spot, rate, variance, mean_reversion, long_variance, vol_of_variance, correlation
 ):
     process = QuantLib.HestonProcess(
-        _flat(rate),
-        _flat(0.0),
+        flat_curve(rate),
+        flat_curve(0.0),
         QuantLib.QuoteHandle(QuantLib.SimpleQuote(spot)),
         *(variance, mean_reversion, long_variance, vol_of_variance, correlation),
     )
@@ -61,5 +61,5 @@ def heston(
 
 def hull_white(fixed_rate, time, rate, mean_reversion, volatility):
     """A payer swaption on one yearly period, which is a put on a bond."""
-    model, coupon = QuantLib.HullWhite(_flat(rate), mean_reversion, volatility), 1 + fixed_rate
+    model, coupon = QuantLib.HullWhite(flat_curve(rate), mean_reversion, volatility), 1 + fixed_rate
     return coupon * model.discountBondOption(QuantLib.Option.Put, 1 / coupon, time, time + 1)

@@ -186,6 +186,17 @@ def test_given_paths_are_split_and_their_finer_times_add_no_rights():
     assert result.method.paths == 100_000
 
 
+def test_an_american_on_given_paths_takes_their_times_up_to_its_maturity():
+    paths, option = given_paths(), js.American(js.Put(40.0), 7 / 8)
+    times = np.arange(1, 8) / 8
+    result = js.price(paths, option, key=KEY)
+    np.testing.assert_allclose(result.policy.dates, [0, *times])
+    assert_matches(result, 2 * grid_put(dates=times) - grid_put(dates=times[::2]), 1e-3)
+    shorter = js.American(js.Put(40.0), 0.5)
+    hidden = jax.jit(lambda paths: js.fit(paths, shorter, method=PLAIN, key=KEY).status)
+    assert "under jit must be the last" in hidden(paths).message
+
+
 def test_given_paths_say_what_they_cannot_do():
     paths, pseudo = (
         given_paths(100),

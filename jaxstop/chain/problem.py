@@ -38,11 +38,13 @@ class Problem(eqx.Module):
         require_type("model", model, Model | Paths, "a model such as BlackScholes")
         require_type("contract", contract, Contract, "a contract such as Bermudan")
         model, contract = with_array_leaves((model, contract))
-        dates = contract._dates_under(model)
+        contract = contract._sized_for(model)
         if isinstance(model, Paths):
             problem = Problem(model, contract)
         else:
-            breaks = [x for x in model._breaks() if x is not contract._market_times(model)]
+            dates, made_dates = contract._dates_under(model), contract._market_times(model)
+            # Told by identity, since jit hides their values.
+            breaks = [times for times in model._breaks() if times is not made_dates]
             problem = Problem(model, contract, _divisions(model, dates), _breaks(breaks, dates))
         enforce(problem.conditions())
         return problem
@@ -61,7 +63,8 @@ class Problem(eqx.Module):
         dates = self.dates
         if isinstance(self.model, Paths):
             yield Condition(
-                "dates must all be among the times of the given paths",
+                "dates must all be among the times of the given paths (for an American, today and "
+                "its maturity, which under jit must be the last of them)",
                 lambda xp, dates, times: xp.all(
                     abs(dates[:, None] - times).min(1) <= 1e-6 * times[-1]
                 ),

@@ -1,5 +1,6 @@
 """One exercise, at any time up to maturity."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..models.recorded import Paths
-from ..support.arrays import Index, Numbers, as_array, is_traced, pick, safe_divide
+from ..support.arrays import Index, Numbers, as_array, is_traced, known, pick, safe_divide
 from ..support.checks import NON_NEGATIVE, Domain, as_count
 from .contract import ByMode, Contract, Rights, fractions_of
 from .payoffs import Payoff, as_payoff
@@ -43,7 +44,8 @@ class American(Contract):
 
     The price is extrapolated from grids of `steps` and `steps / 2` intervals on the same
     paths. The steps are shortest near today, and both grids also hold the moments before and
-    after each cash dividend. `bounds` bounds the Bermudan option on the finer grid.
+    after each cash dividend. `bounds` bounds the Bermudan option on the finer grid. On given
+    `Paths`, their own times are the finer grid, and `steps` has no effect.
     """
 
     payoff: Payoff
@@ -53,13 +55,20 @@ class American(Contract):
     def __init__(self, payoff: Any, maturity: Numbers, *, steps: Any = 96) -> None:
         self.payoff = as_payoff(payoff)
         self.maturity = as_array("maturity", maturity)
-        self.steps = as_count("steps", steps, 2, 10**6)
-        if self.steps % 2:
-            raise ValueError(f"steps must be even, to hold a grid half as fine; got {steps}.")
+        self.steps = as_count("steps", steps, 1, 10**6)
 
     @property
     def domains(self) -> Mapping[str, Domain]:
         return {"maturity": NON_NEGATIVE}
+
+    def _sized_for(self, model: Any) -> "American":
+        if not isinstance(model, Paths):
+            return self
+        times, maturity = known(model.times), known(self.maturity)
+        steps = len(model.times) - 1
+        if times is not None and maturity is not None:
+            steps = int(np.abs(times - maturity).argmin())
+        return dataclasses.replace(self, steps=max(steps, 1))
 
     def _dates_under(self, model: Any) -> Float[Array, " dates"]:
         return self._grids(model)[0]
@@ -82,9 +91,9 @@ class American(Contract):
         return jnp.maximum(1 - safe_divide(self._dates_under(model), end), 0)
 
     def _is_even(self, model: Any) -> bool:
-        """Averages and barriers read every date, and given paths hold only their own."""
+        """Averages and barriers read every date."""
         has_memory = len(self.payoff.initial_memory(model.assets)) > 0
-        return has_memory or self.payoff.core() is not self.payoff or isinstance(model, Paths)
+        return has_memory or self.payoff.core() is not self.payoff
 
     def _grids(self, model: Any) -> tuple[Float[Array, " dates"], Bool[Array, "dates 2"]]:
         """The dates, and which of them each grid holds.
@@ -92,16 +101,26 @@ class American(Contract):
         Exercise can crowd into an instant: today if the spot is near the boundary, and around a
         dividend. What even steps lose there is not proportional to their length.
         """
-        xp: Any = jnp if is_traced((self.maturity, self._market_times(model))) else np
-        counts, around = np.arange(self.steps + 1.0), self._around_dividends(xp, model)
-        shares = counts if self._is_even(model) else counts**2 * (2 * self.steps - counts)
-        grid = xp.asarray(fractions_of(self.maturity, shares))
-        dates = xp.concatenate([grid[1::2], xp.minimum(around, grid[-1]), grid[::2]])
+        times = model.times if isinstance(model, Paths) else self._market_times(model)
+        xp: Any = jnp if is_traced((self.maturity, times)) else np
+        grid, counts = self._fine_grid(xp, model), np.arange(self.steps + 1)
+        skipped = (counts > 0) & ((self.steps - counts) % 2 == 1)
+        around = xp.minimum(self._around_dividends(xp, model), grid[-1])
+        dates = xp.concatenate([grid[skipped], around, grid[~skipped]])
         order = xp.argsort(dates, stable=True)
         # Of equal dates only the last counts, and it is on the coarse grid if any of them is.
         fine = xp.append(xp.diff(dates[order]) > 0, True)
-        on_grid = xp.stack([fine, fine & (order >= self.steps // 2)], 1)
+        on_grid = xp.stack([fine, fine & (order >= skipped.sum())], 1)
         return as_array("dates", dates[order], 1), jnp.asarray(on_grid)
+
+    def _fine_grid(self, xp: Any, model: Any) -> Any:
+        if isinstance(model, Paths):
+            between, end = xp.asarray(model.times)[1 : self.steps], xp.asarray(self.maturity)
+            # Under jit every time is taken; one past maturity must fail, not add a right.
+            return xp.append(xp.append(0.0, xp.where(between < end, between, xp.nan)), end)
+        counts = np.arange(self.steps + 1.0)
+        shares = counts if self._is_even(model) else counts**2 * (2 * self.steps - counts)
+        return xp.asarray(fractions_of(self.maturity, shares))
 
     def _around_dividends(self, xp: Any, model: Any) -> Any:
         times = self._market_times(model)

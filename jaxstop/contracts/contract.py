@@ -49,6 +49,10 @@ class Rights(eqx.Module):
 class Contract(Checked):
     """Its terms may depend on the model: a swap's value does, and so do an American's dates."""
 
+    def _sized_for(self, model: Any) -> "Contract":
+        """The contract with the counts that follow from the model's values, while they show."""
+        return self
+
     @abc.abstractmethod
     def _dates_under(self, model: Any) -> Float[Array, " dates"]: ...
 
