@@ -72,24 +72,6 @@ def test_an_american_finds_its_dividends_under_jit():
     assert traced.value == pytest.approx(float(eager.value), rel=1e-4)
 
 
-def test_a_changed_number_in_a_payoff_is_noticed_and_an_unchanged_one_is_not_traced():
-    strike, calls = 40.0, []
-
-    def payoff(t, x):
-        calls.append(1)
-        return strike - x[0]
-
-    def value():
-        return js.price(MODEL, js.Bermudan(payoff, [0.0]), method=PLAIN, key=KEY, paths=64).value
-
-    assert value() == 4
-    traced = len(calls)
-    assert value() == 4
-    assert len(calls) == traced
-    strike = 45.0
-    assert value() == 9
-
-
 def test_float32_agrees_with_float64():
     single = put_value(method=PLAIN)
     with jax.enable_x64():

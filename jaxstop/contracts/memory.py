@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from ..support.arrays import Index, Numbers, Scalar, as_array, each_path, row_max, row_min
 from ..support.checks import Condition
 from ..support.derivatives import crossing
-from .payoffs import Memory, Payoff, Prices, Vanilla, as_function, as_payoff, check_amount
+from ..support.user_code import as_function
+from .payoffs import Memory, Payoff, Prices, Vanilla, as_payoff, check_amount
 
 # A barrier's derivative is read off paths this close to it, in deviations of their distance.
 _BARRIER_WIDTH = 0.1
@@ -117,8 +118,8 @@ class Accumulator(Payoff):
     initial: Float[Array, "..."]
 
     def __init__(self, payoff: Any, update: Any, initial: Numbers) -> None:
-        self.payoff = as_function("payoff", payoff, "(t, x, memory)")
-        self.update = as_function("update", update, "(t, x, memory)")
+        self.payoff = as_function("payoff", payoff, "t", "x", "memory")
+        self.update = as_function("update", update, "t", "x", "memory")
         self.initial = as_array("initial", initial, 1)
 
     def initial_memory(self, assets: int) -> Float[Array, " memory"]:

@@ -22,7 +22,7 @@ from ..support.arrays import (
     row_sum,
 )
 from ..support.checks import Checked
-from ..support.user_code import as_tree
+from ..support.user_code import as_function
 
 Prices = Float[Array, "assets *paths"]
 Memory = Float[Array, "memory *paths"]
@@ -76,13 +76,7 @@ class FunctionPayoff(Payoff):
 def as_payoff(payoff: Any) -> Payoff:
     if isinstance(payoff, Payoff):
         return payoff
-    return FunctionPayoff(as_function("payoff", payoff, "(t, x), or a built-in such as Put(40)"))
-
-
-def as_function(name: str, function: Any, signature: str) -> Callable[..., Any]:
-    if isinstance(function, type) or not callable(function):
-        raise ValueError(f"{name} must be a function of {signature}; got {function!r}.")
-    return as_tree(function)
+    return FunctionPayoff(as_function("payoff", payoff, "t", "x"))
 
 
 def check_amount(function: Callable[..., Any], assets: int, *others: Array) -> None:
@@ -93,7 +87,13 @@ def check_amount(function: Callable[..., Any], assets: int, *others: Array) -> N
             jax.eval_shape(lambda: function(time, np.ones(assets), *others))
         except IndexError as error:
             raise ValueError(f"payoff reads past the model's {assets} assets: {error}.") from None
-    result = jax.eval_shape(lambda x: function(time, x, *others), jnp.ones(assets))
+    try:
+        result = jax.eval_shape(lambda x: function(time, x, *others), jnp.ones(assets))
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ValueError(
+            "payoff must be written with jax.numpy: jnp.maximum for max, jnp.where for if, "
+            "jnp.exp for math.exp or np.exp."
+        ) from error
     if getattr(result, "shape", None) != ():
         raise ValueError(
             f"payoff must return one number for one path; got {getattr(result, 'shape', result)}. "

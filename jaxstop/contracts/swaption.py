@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..support.arrays import Numbers, Scalar, as_array, by_row, row_sum
-from ..support.checks import NON_NEGATIVE, Condition, Domain
+from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag
 from .contract import Dated, as_dates
 from .payoffs import Memory, Payoff, Prices
 
@@ -34,12 +34,10 @@ class BermudanSwaption(Dated):
         payer: Any = True,
         notional: Numbers = 1.0,
     ) -> None:
-        if payer not in (True, False):
-            raise ValueError(f"payer must be True or False; got {payer!r}.")
         self.fixed_rate = as_array("fixed_rate", fixed_rate)
         self.dates = as_dates(dates)
         self.maturity = as_array("maturity", maturity)
-        self.payer = bool(payer)
+        self.payer = as_flag("payer", payer)
         self.notional = as_array("notional", notional)
 
     @property

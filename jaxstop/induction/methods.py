@@ -13,7 +13,7 @@ from ..regression.features import Features, as_features
 from ..regression.regression import Regression
 from ..sampling.samplers import Independent, Sampler
 from ..support.arrays import Index
-from ..support.checks import as_count, require_type
+from ..support.checks import as_count, as_flag, require_type
 from ..support.display import Rows, Summary, describe
 from .rule import Rule
 
@@ -46,9 +46,9 @@ class Method(Summary):
         self.paths = None if paths is None else as_count("paths", paths)
         self.features = None if features is None else as_features(features)
         self.sampler = as_sampler(Independent() if sampler is None else sampler)
-        self.control = control
-        self.importance = importance
-        self.correct_boundary = correct_boundary
+        self.control = as_flag("control", control)
+        self.importance = as_flag("importance", importance)
+        self.correct_boundary = as_flag("correct_boundary", correct_boundary)
 
     @abc.abstractmethod
     def _horizon(self, dates: int) -> int:

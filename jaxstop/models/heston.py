@@ -98,9 +98,9 @@ class Heston(Model):
         shock = exposure * surprise - correction + safe_sqrt(accrued) * normals[1] - accrued / 2
         return jnp.stack([price * jnp.exp(growth + shock), following])
 
-    def _vega(self, gradient: Any) -> Array:
-        """With respect to today's volatility, the root of `variance`."""
-        return 2 * jnp.sqrt(self.variance) * gradient.variance
+    def _vega_and_rho(self, gradient: Any) -> tuple[Array | None, Array | None]:
+        """Vega is with respect to today's volatility, the root of `variance`."""
+        return 2 * jnp.sqrt(self.variance) * gradient.variance, super()._vega_and_rho(gradient)[1]
 
 
 def _surprise(

@@ -1,6 +1,8 @@
 """What every model supplies."""
 
 import abc
+import dataclasses
+import re
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,6 +16,9 @@ from .curve import Curve, integral
 
 State = Float[Array, "size *paths"]
 Normals = Float[Array, "factors *paths"]
+
+# Matched as text, since postponed annotations are text.
+_REAL_HINT = re.compile(r"(\w+\.)*(float|Float|Array|ndarray)")
 
 
 class Traits(eqx.Module):
@@ -38,6 +43,15 @@ class Model(Checked):
     positive: ClassVar[bool] = False
     #: The methods take arrays with paths on the trailing axes, and need no `vmap`.
     vectorized: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        """A subclass's `spot=100` or `spot=[90, 110]` becomes an array, as in the built-ins."""
+        for field in dataclasses.fields(self):
+            value, hint = getattr(self, field.name), getattr(field.type, "__name__", field.type)
+            is_foreign = hasattr(value, "__array__") and not eqx.is_array(value)
+            is_plain = is_foreign or isinstance(value, float | int | list | tuple)
+            if is_plain and _REAL_HINT.match(str(hint)) and not field.metadata.get("static"):
+                object.__setattr__(self, field.name, as_array(field.name, value, 32))
 
     @abc.abstractmethod
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
@@ -79,8 +93,8 @@ class Model(Checked):
         """Correlates the normals before `step`; made once, outside the loops."""
         return None
 
-    def _vega(self, gradient: Any) -> Array | None:
-        return parallel_shift(getattr(gradient, "volatility", None))
+    def _vega_and_rho(self, gradient: Any) -> tuple[Array | None, Array | None]:
+        return _parallel_shift(gradient, "volatility"), _parallel_shift(gradient, "rate")
 
     def _traits(self, horizon: Scalar) -> Traits | None:
         """How the assets move up to `horizon`; None leaves that to a pilot simulation."""
@@ -92,8 +106,9 @@ class Model(Checked):
         return getattr(self, name)
 
 
-def parallel_shift(gradient: Curve | Array | None) -> Array | None:
-    return gradient.values.sum(0) if isinstance(gradient, Curve) else gradient
+def _parallel_shift(gradient: Any, name: str) -> Array | None:
+    slopes = getattr(gradient, name, None)
+    return slopes.values.sum(0) if isinstance(slopes, Curve) else slopes
 
 
 def as_spot(spot: Numbers) -> Array:

@@ -19,9 +19,9 @@ from ..sampling.bits import Seeds, seeds_from
 from ..sampling.chunks import Placement
 from ..sampling.samplers import Independent
 from ..support.arrays import frozen, with_array_leaves
-from ..support.checks import as_count, enforce, require_type
+from ..support.checks import as_count, as_flag, enforce, require_type
 from ..support.compilation import compiled
-from ..support.user_code import user_functions
+from ..support.user_code import user_code
 from ..valuation.valuer import Valuer, matching_dates
 from . import budgets
 from .choice import method_for
@@ -40,10 +40,12 @@ class Request:
 
     @staticmethod
     def of(
-        model: Any, contract: Any, key: Any, mesh: Any, chunk_size: Any, progress: bool
+        model: Any, contract: Any, key: Any, mesh: Any, chunk_size: Any, progress: Any
     ) -> "Request":
         problem, seeds = Problem.of(model, contract), seeds_from(_as_key(key))
-        return Request(problem, seeds, Placement.of(mesh, chunk_size), progress)
+        return Request(
+            problem, seeds, Placement.of(mesh, chunk_size), as_flag("progress", progress)
+        )
 
     def fit(self, method: Any) -> Policy:
         problem = frozen(self.problem)
@@ -66,12 +68,14 @@ class Request:
         policy: Any,
         paths: Any,
         sampler: Any,
-        control: bool | None,
-        importance: bool | None,
+        control: Any,
+        importance: Any,
     ) -> Valuer:
         model = self.problem.model
         paths = None if paths is None else as_count("paths", paths)
         sampler = None if sampler is None else as_sampler(sampler)
+        control = None if control is None else as_flag("control", control)
+        importance = None if importance is None else as_flag("importance", importance)
         if isinstance(model, Paths):
             self._require_plain_draws(sampler or Independent(), control, importance)
             sampler, control, importance = Independent(), False, False
@@ -93,7 +97,7 @@ class Request:
 
     def jumps(self) -> Array:
         """1 if the payoff is discontinuous. Only a user's function needs probing."""
-        has_user_code = user_functions(self.problem.contract)
+        has_user_code = user_code(self.problem.contract)
         return _probe(frozen(self.problem)) if has_user_code else jnp.zeros(())
 
     def require_simulation(self, reason: str) -> None:

@@ -100,7 +100,7 @@ def bounds(
     valuer = request.valuer(method, policy, paths, sampler, control, importance)
     # The bounds are on one Bermudan problem, never on an extrapolation between two.
     lower = _price(request, valuer, extrapolate=not isinstance(contract, American))
-    gap, status = duality_gap(frozen(valuer), outer, inner, progress)
+    gap, status = duality_gap(frozen(valuer), outer, inner, request.progress)
     return _bracket(lower, gap, lower.status | status)
 
 
@@ -127,7 +127,7 @@ def greeks(
         raise NotImplementedError(JUMP_MESSAGE)
     paths = budgets.greeks_paths(request.problem) if paths is None else paths
     valuer = request.valuer(method, policy, paths, sampler, control, importance)
-    return sensitivities(undifferentiable(valuer), jumps, progress)
+    return sensitivities(undifferentiable(valuer), jumps, request.progress)
 
 
 def _price(request: Request, valuer: Valuer, extrapolate: bool = True) -> Price:

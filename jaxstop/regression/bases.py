@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..contracts.payoffs import as_function
 from ..sampling.chunks import SMALLEST_CHUNK, power_of_two_below
 from ..sampling.tiles import sum_tiles
 from ..support.arrays import each_path, inner
-from ..support.checks import as_count
+from ..support.checks import as_count, as_flag
+from ..support.user_code import as_function
 from . import moments, polynomials
 
 MAX_DEGREE = 20
@@ -94,7 +94,7 @@ class Hermite(Basis):
 
     def __init__(self, *, degree: Any, payoff: bool = False, costs: Any = None) -> None:
         self.degree = as_count("degree", degree, 0, MAX_DEGREE)
-        self.payoff = payoff
+        self.payoff = as_flag("payoff", payoff)
         self.costs = None if costs is None else tuple(as_count("costs", cost) for cost in costs)
         if self.costs is not None and (not self.costs or list(self.costs) != sorted(self.costs)):
             raise ValueError(f"costs must not fall from one feature to the next; got {costs!r}.")
@@ -141,8 +141,8 @@ class FunctionBasis(Basis):
     standardized: ClassVar[bool] = False
 
     def __init__(self, function: Any, *, payoff: bool = False) -> None:
-        self.function = as_function("basis", function, "the features")
-        self.payoff = payoff
+        self.function = as_function("basis", function, "features")
+        self.payoff = as_flag("payoff", payoff)
 
     def count(self, features: int) -> int:
         shape = jax.eval_shape(lambda x: jnp.asarray(self.function(x)), jnp.ones(features)).shape

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..contracts.payoffs import Vanilla, as_function
+from ..contracts.payoffs import Vanilla
 from ..support.arrays import UNROLLED_ROWS, Scalar, each_path
-from ..support.checks import as_count, require_type
+from ..support.checks import as_count, as_flag, require_type
 from ..support.kernels import kernel
+from ..support.user_code import as_function
 
 Rows = Float[Array, "assets *paths"]
 
@@ -58,7 +59,7 @@ class Ranked(Features):
 
     def __init__(self, *, count: Any, log: bool = True) -> None:
         self.count = as_count("count", count, 1, 16)
-        self.log = log
+        self.log = as_flag("log", log)
 
     def of_prices(self, time: Scalar, prices: Rows) -> Array:
         if self.count > len(prices):
@@ -137,7 +138,7 @@ class Underlying(Features):
     def __init__(self, payoff: Any, *, log: bool = False) -> None:
         require_type("payoff", payoff, Vanilla, "a built-in payoff such as BasketPut")
         self.payoff = payoff
-        self.log = log
+        self.log = as_flag("log", log)
 
     def of_prices(self, time: Scalar, prices: Rows) -> Array:
         self.payoff.check_assets(len(prices))
@@ -160,6 +161,4 @@ class FunctionFeatures(Features):
 def as_features(features: Any) -> Features:
     if isinstance(features, Features):
         return features
-    return FunctionFeatures(
-        as_function("features", features, "(t, state), or a built-in such as LogPrices()")
-    )
+    return FunctionFeatures(as_function("features", features, "t", "state"))

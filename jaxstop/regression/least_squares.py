@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..chain.trajectory import Observation, run_forward
 from ..sampling.chunks import Batch
 from ..support.arrays import Index, Numbers, as_array, pick
-from ..support.checks import NON_NEGATIVE, Domain, as_count
+from ..support.checks import NON_NEGATIVE, Domain, as_count, as_flag
 from .measures import dispersed_start
 from .projector import least_squares
 from .regression import Fit, Plan, Regression, StepBack, Task
@@ -36,7 +36,7 @@ class LeastSquares(Regression):
         dispersion: Numbers | None = None,
         residual_passes: Any = 0,
     ) -> None:
-        self.in_the_money = in_the_money
+        self.in_the_money = as_flag("in_the_money", in_the_money)
         self.dispersion = None if dispersion is None else as_array("dispersion", dispersion)
         self.residual_passes = as_count("residual_passes", residual_passes, 0, 100)
 

@@ -18,7 +18,7 @@ from ..sampling.bits import Seed, derive
 from ..sampling.chunks import Batch
 from ..sampling.sobol import Sobol
 from ..support.arrays import Index, Numbers, as_array, safe_divide, zeros_like_result
-from ..support.checks import Condition, as_count, require_type
+from ..support.checks import Condition, as_count, as_flag, require_type
 from ..support.kernels import anywhere
 from ..support.user_code import reads_first_argument
 from .features import Features
@@ -63,10 +63,10 @@ class PseudoRegression(Regression):
         self.gram = None if gram is None else as_array("gram", gram, 2)
         if gram is not None and (sample_gram or in_the_money):
             raise ValueError("gram is for the whole measure: drop sample_gram and in_the_money.")
-        self.sample_gram = sample_gram
+        self.sample_gram = as_flag("sample_gram", sample_gram)
         self.residual_passes = as_count("residual_passes", residual_passes, 0, 100)
-        self.in_the_money = in_the_money
-        self.reuse = reuse
+        self.in_the_money = as_flag("in_the_money", in_the_money)
+        self.reuse = as_flag("reuse", reuse)
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .arrays import frozen, known
+from .arrays import frozen, is_traced, known
 
 Domain = tuple[float, float]
 ANY: Domain = (-math.inf, math.inf)
@@ -70,6 +70,13 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) 
             f"got {value!r}."
         )
     return count
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """Any text is true to Python, so "False" must not pass for a flag."""
+    if is_traced(value) or np.ndim(value) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False, fixed outside jit; got {value!r}.")
+    return bool(value)
 
 
 def require_type(name: str, value: Any, kind: Any, example: str) -> None:

@@ -10,28 +10,38 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .user_code import fingerprint
+from .fingerprint import fingerprint
+from .user_code import user_code
 
 # More memory maps than any one program takes.
 _SPARE_MAPS = 10_000
 
+# From the fingerprint that tracing left to the one that it found. Code that counts its own calls
+# changes what it reads, and would otherwise compile on every call.
+_before_tracing: dict[int, int] = {}
+
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`filter_jit` that also notices when a number read by a user's function has changed.
+    """`filter_jit` that also notices when something read by a user's function has changed.
 
     Plain jit would go on pricing with the old value of a notebook's global `strike`.
     """
 
-    def call(captured: int, *arguments: Any) -> Any:
+    def call(fingerprints: tuple[int, ...], *arguments: Any) -> Any:
         _make_room()
-        return function(*arguments)
+        result = function(*arguments)
+        for code, before in zip(user_code(arguments), fingerprints, strict=True):
+            if (after := fingerprint(code)) != before:
+                _before_tracing[after] = before
+        return result
 
     call.__name__ = call.__qualname__ = function.__name__
     jitted = eqx.filter_jit(call)
 
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> Any:
-        return jitted(fingerprint(arguments), *arguments)
+        marks = map(fingerprint, user_code(arguments))
+        return jitted(tuple(_before_tracing.get(mark, mark) for mark in marks), *arguments)
 
     return wrapper
 

@@ -1,86 +1,50 @@
 """A user's functions inside a model, a contract or a method."""
 
-import contextlib
-import dis
-import functools
+import dataclasses
 import inspect
-from collections.abc import Callable, Hashable, Iterator
-from types import CodeType, FunctionType
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
-_LIBRARIES = ("jaxstop.", "jax.", "equinox.", "jaxtyping.", "numpy", "scipy.")
+from .fingerprint import is_library
 
 
-def user_functions(tree: PyTree) -> list[Any]:
-    """The user's code inside a tree: plain functions, and methods of their own modules."""
+def user_code(tree: PyTree) -> list[Any]:
+    """The user's functions in a tree, and the classes and settings of their own modules."""
     found: list[Any] = []
 
     def visit(node: Any) -> bool:
         if isinstance(node, jax.tree_util.Partial):
-            found.append(node.func)
-        elif isinstance(node, FunctionType):
-            found.append(node)
-        elif isinstance(node, eqx.Module) and not type(node).__module__.startswith(_LIBRARIES):
-            found.extend(member for _, member in inspect.getmembers(type(node), callable))
+            # JAX hides a `functools.partial` in a wrapper, under `fun`.
+            found.append(getattr(node.func, "fun", node.func))
+        elif isinstance(node, eqx.Module) and not is_library(type(node).__module__):
+            fields = [getattr(node, field.name) for field in dataclasses.fields(node)]
+            settings = [leaf for leaf in jax.tree.leaves(fields) if not eqx.is_array_like(leaf)]
+            found.extend([type(node), *settings])
         return False
 
     jax.tree.leaves(tree, is_leaf=visit)
     return found
 
 
-def fingerprint(tree: PyTree) -> int:
-    """A hash that changes with any number that the user's code in a tree reads."""
-    seen: set[int] = set()
-    return hash(tuple(x for function in user_functions(tree) for x in _captured(function, seen)))
-
-
-def _captured(value: Any, seen: set[int]) -> Iterator[Hashable]:
-    """The numbers that a function reads from its surroundings, and those of its callees."""
-    if isinstance(value, jax.core.Tracer):
-        yield id(value)
-    elif isinstance(value, float | int | str | np.generic):
-        yield repr(value)
-    elif isinstance(value, np.ndarray | jax.Array):
-        yield value.tobytes() if isinstance(value, np.ndarray) else id(value)
-    elif id(value) not in seen:
-        seen.add(id(value))
-        for part in _parts(value):
-            yield from _captured(part, seen)
-
-
-def _parts(value: Any) -> Iterator[Any]:
-    if isinstance(value, functools.partial):
-        yield from (value.func, *value.args, *value.keywords.values())
-    elif isinstance(value, tuple):
-        yield from value
-    elif isinstance(value, list | dict):
-        # Ints in a mutable container are mostly counters that the function itself advances.
-        items = value.values() if isinstance(value, dict) else value
-        yield from (item for item in items if isinstance(item, float | np.ndarray))
-    elif isinstance(value, FunctionType) and not (value.__module__ or "").startswith(_LIBRARIES):
-        yield str(hash(value.__code__))
-        scope = {}
-        for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):
-                scope[name] = cell.cell_contents
-        for name in _names_only_read(value.__code__):
-            yield scope.get(name, value.__globals__.get(name))
-
-
-@functools.lru_cache(maxsize=256)
-def _names_only_read(code: CodeType) -> tuple[str, ...]:
-    steps = list(dis.get_instructions(code))
-    read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF")}
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            read.update(_names_only_read(constant))
-    written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    return tuple(sorted(read - written))
+def as_function(name: str, function: Any, *arguments: str) -> Callable[..., Any]:
+    """Check that a user's function takes these arguments."""
+    try:
+        inspect.signature(function).bind(*arguments)
+        fits = not isinstance(function, type)
+    except ValueError:
+        fits = True  # Some compiled functions do not tell their signature.
+    except TypeError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"{name} must be a function of ({', '.join(arguments)}), or a built-in with its "
+            f"arguments given; got {function!r}."
+        )
+    return as_tree(function)
 
 
 def as_tree(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,7 +12,6 @@ from jaxtyping import Array, PyTree
 from ..chain.pilots import fixed_normals
 from ..chain.simulated import SimulatedChain
 from ..induction.policy import Policy
-from ..models.model import parallel_shift
 from ..sampling.chunks import Batch
 from ..sampling.samplers import REPLICATES, independent_normals
 from ..support.arrays import inner, select
@@ -87,8 +86,7 @@ def sensitivities(valuer: Valuer, jumps: Array, progress: bool) -> Greeks:
     (value, delta, gamma, theta, model), failures = chunks.sum_by_replicate(tally)
     if not jnp.ndim(getattr(problem.model, "spot", 0.0 if assets == 1 else delta[0])):
         delta, gamma = delta[:, 0], gamma[:, 0, 0]
-    vega = jax.vmap(base.model._vega)(model)
-    rho = jax.vmap(lambda gradient: parallel_shift(getattr(gradient, "rate", None)))(model)
+    vega, rho = jax.vmap(base.model._vega_and_rho, axis_size=len(value))(model)
     status = Status.flagging([(JUMP_MESSAGE, jumps > 0)]) | valuer.status(failures.sum(0), value)
     figures = jax.tree.map(
         lambda sums: jax.tree.map(status.guard, from_replicates(sums, chunks)),
