@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import decimal
 import functools
 import logging
 import types
@@ -45,6 +46,7 @@ def notebook(strike):
 # How a payoff's surroundings may hold a strike, and how it reads them.
 HOLDERS = {
     "number": (float, lambda held: held),
+    "decimal": (decimal.Decimal, float),
     "dictionary": (lambda strike: {"strike": strike}, lambda held: held["strike"]),
     "nested list": (lambda strike: [[strike]], lambda held: held[0][0]),
     "NumPy array": (lambda strike: np.array([strike]), lambda held: held[0]),
@@ -74,6 +76,14 @@ def test_the_fingerprint_follows_whatever_holds_a_number(holder):
     assert fingerprint(payoff) == first
     held = hold(41)
     assert fingerprint(payoff) != first
+
+
+@pytest.mark.parametrize("scope", [{}, {"__name__": "__main__"}])
+def test_a_script_is_followed_whatever_runs_it(scope):
+    exec("strike = 40\ndef payoff(t, x): return strike - x[0]", scope)
+    first = fingerprint(scope["payoff"])
+    scope["strike"] = 41
+    assert fingerprint(scope["payoff"]) != first
 
 
 def test_installed_packages_are_not_walked(monkeypatch):

@@ -6,7 +6,8 @@ import dis
 import functools
 import inspect
 import sys
-from collections.abc import Hashable, Iterator, Mapping
+from collections import deque
+from collections.abc import Hashable, Iterator, Mapping, Set
 from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
@@ -20,14 +21,17 @@ _WRAPPED = ("__func__", "__self__", "fget", "func", "args", "keywords")
 
 
 def is_library(module: str | None) -> bool:
-    package = (module or "").partition(".")[0]
-    return package in _LIBRARIES or package in sys.stdlib_module_names
+    return (module or "").partition(".")[0] in _LIBRARIES
 
 
 def _is_installed(module: str | None) -> bool:
     """Such code does not change, and following it would walk through every package it uses."""
-    file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
-    return is_library(module) or "site-packages" in file or "dist-packages" in file
+    # An installed tool may run the user's script under its own name, `__main__`.
+    if module is None or module == "__main__":
+        return False
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    is_standard = module.partition(".")[0] in sys.stdlib_module_names
+    return is_library(module) or is_standard or "site-packages" in file or "dist-packages" in file
 
 
 def fingerprint(code: Any) -> int:
@@ -62,7 +66,7 @@ def _marks(root: Any, names: set[str]) -> Iterator[Hashable]:
 def _parts(value: Any, names: set[str]) -> Iterator[Any]:
     if isinstance(value, Mapping):
         yield from (part for item in value.items() for part in item)
-    elif isinstance(value, tuple | list | set | frozenset):
+    elif isinstance(value, tuple | list | deque | Set):
         yield from (*value, type(value))
     elif isinstance(value, _WRAPPERS):
         yield from (getattr(value, name, None) for name in _WRAPPED)
@@ -79,7 +83,9 @@ def _parts(value: Any, names: set[str]) -> Iterator[Any]:
         yield from (getattr(value, field.name) for field in dataclasses.fields(value))
         yield type(value)
     else:
-        yield from (type(value), _attributes(value, names), id(value) if callable(value) else None)
+        yield from (type(value), _attributes(value, names))
+        with contextlib.suppress(TypeError):
+            yield hash(value)
 
 
 def _surroundings(function: FunctionType, names: set[str]) -> Iterator[Any]:

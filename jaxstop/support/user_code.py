@@ -33,7 +33,7 @@ def user_code(tree: PyTree) -> list[Any]:
 def as_function(name: str, function: Any, *arguments: str) -> Callable[..., Any]:
     """Check that a user's function takes these arguments."""
     try:
-        inspect.signature(function).bind(*arguments)
+        inspect.signature(function, follow_wrapped=False).bind(*arguments)
         fits = not isinstance(function, type)
     except ValueError:
         fits = True  # Some compiled functions do not tell their signature.
