@@ -54,6 +54,15 @@ def test_unlike_assets():
     )
 
 
+@pytest.mark.parametrize("kind", ["like", "unlike"])
+def test_the_max_call_on_five_assets_is_within_the_published_interval(kind):
+    row = cases.named(f"max-call, 5 {kind} assets, spot 100")
+    result = js.price(*cases.problem(row), key=KEY)
+    low, high = row["interval"]
+    assert low < result.value < high
+    assert result.stderr < 3e-4 * result.value
+
+
 def test_the_choice_follows_the_structure():
     assert isinstance(js.choose_method(*cases.max_call(5)).regression, js.PseudoRegression)
     assert isinstance(js.choose_method(*cases.max_call(5, dates=50)).regression, js.LeastSquares)

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import re
 from pathlib import Path
 
 import equinox as eqx
@@ -10,9 +11,11 @@ import pytest
 import jaxstop as js
 from jaxstop import storage
 
+from . import saved_policies
 from .common import DATES, KEY, MODEL, PLAIN, PUT, assert_lower_bound, grid_put, put_policy
 
 FIXTURES = Path(__file__).with_name("fixtures")
+CASES = saved_policies.cases()
 
 
 @pytest.fixture
@@ -34,6 +37,24 @@ def test_a_loaded_policy_prices_identically(saved):
 def test_a_version_1_file_still_prices():
     policy = js.load(FIXTURES / "put_v1.npz")
     assert_lower_bound(js.price(MODEL, PUT, policy=policy, key=KEY), grid_put(), loss=2e-4)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_files_of_version_1_give_the_answers_that_they_gave_when_written(name):
+    case, path = CASES[name], FIXTURES / "version1" / name
+    policy = js.load(path.with_suffix(".npz"), **dict(case.supplied))
+    ours = saved_policies.answers(case, policy)
+    theirs = json.loads(path.with_suffix(".json").read_text())
+    np.testing.assert_allclose(
+        ours["continuation_value"], theirs["continuation_value"], rtol=1e-4, atol=1e-3
+    )
+    assert ours["should_exercise"] == theirs["should_exercise"]
+
+
+def test_the_files_of_version_1_hold_every_class_of_that_format():
+    descriptions = [np.load(path)["description"] for path in FIXTURES.glob("version1/*.npz")]
+    held = {name for text in descriptions for name in re.findall(r'"class": "(\w+)"', str(text))}
+    assert held == set(json.loads((FIXTURES / "fields_v1.json").read_text()))
 
 
 def test_the_classes_and_fields_of_version_1_are_unchanged():
