@@ -1,0 +1,66 @@
+"""One measurement in a fresh process, printed as JSON. `compare` runs it on each commit.
+
+It uses public names alone, so that it runs on any commit.
+"""
+
+import json
+import statistics
+import sys
+import time
+
+import jax
+from census import census
+
+import jaxstop as js
+
+
+def put(dates):
+    model = js.BlackScholes(36.0, 0.06, 0.2)
+    return model, js.Bermudan(js.Put(40.0), js.evenly_spaced(1.0, dates))
+
+
+def max_call():
+    model = js.BlackScholes([100.0] * 5, 0.05, 0.2, 0.1)
+    return model, js.Bermudan(js.MaxCall(100.0), js.evenly_spaced(3.0, 9))
+
+
+# Each case's verb, its problem, and a problem that the process has priced before.
+CASES = {
+    "price, 4-date put": lambda: (js.price, put(4), None),
+    "price, 50-date put": lambda: (js.price, put(50), None),
+    "price, 53 dates after 50": lambda: (js.price, put(53), put(50)),
+    "price, 5-asset max-call": lambda: (js.price, max_call(), None),
+    "bounds, 4-date put": lambda: (js.bounds, put(4), None),
+    "greeks, 4-date put": lambda: (js.greeks, put(4), None),
+}
+
+
+def times(verb, problem, earlier):
+    key = jax.random.key(0)
+
+    def seconds(problem):
+        begin = time.perf_counter()
+        jax.block_until_ready(verb(*problem, key=key))
+        return time.perf_counter() - begin
+
+    if earlier:
+        seconds(earlier)
+    cold, warm = seconds(problem), statistics.median(seconds(problem) for _ in range(5))
+    return {"wait": cold - warm, "warm": warm}
+
+
+def kernels(verb, problem, earlier):
+    model, contract = problem
+    program = jax.jit(lambda model, key: verb(model, contract, key=key))
+    return census(program.lower(model, jax.random.key(0)).compile().as_text())._asdict()
+
+
+def accelerator_kernels(*case):
+    """The program written for an accelerator, compiled by XLA for the CPU as a stand-in."""
+    jax.default_backend = lambda: "gpu"
+    return kernels(*case)
+
+
+if __name__ == "__main__":
+    measure = {f.__name__: f for f in (times, kernels, accelerator_kernels)}[sys.argv[1]]
+    print(json.dumps(measure(*CASES[sys.argv[2]]())))
