@@ -20,7 +20,7 @@ class Census(NamedTuple):
 
 
 def census(text):
-    """From XLA's optimised HLO. A branch counts as its dearer side, a loop of unknown length once."""
+    """From XLA's optimised HLO. A branch counts its dearer side; a loop of unknown length, once."""
     blocks = re.findall(r"^(ENTRY )?%?([\w.-]+) \(.*\{\n((?:  .*\n)*)\}", text, re.MULTILINE)
     instructions = {name: body.splitlines() for _, name, body in blocks}
     kernels = set()

@@ -5,10 +5,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-
-import jaxstop as js
 from jaxstop.regression.sample import Points, Sample
 from jaxstop.sampling.chunks import Placement
+
+import jaxstop as js
 from reference import cases
 
 from .harness import all_devices, figure, key, once, race, save, start, table

@@ -4,7 +4,8 @@ from .calibration import Calibration, calibrate, implied_volatility
 from .contracts.american import American
 from .contracts.bermudan import Bermudan
 from .contracts.contract import evenly_spaced
-from .contracts.memory import Accumulator, KnockOut, RunningAverage
+from .contracts.functions import Accumulator
+from .contracts.memory import KnockOut, RunningAverage
 from .contracts.payoffs import (
     BasketCall,
     BasketPut,
@@ -18,8 +19,11 @@ from .contracts.payoffs import (
 )
 from .contracts.swaption import BermudanSwaption
 from .contracts.swing import Swing
+from .designs.measures import LogNormal, Normal, Simulated
+from .induction.expectation import conditional_expectation
 from .induction.methods import LongstaffSchwartz, TsitsiklisVanRoy
 from .induction.policy import Policy
+from .induction.regressions import LeastSquares, PseudoRegression
 from .models.curve import CashDividends, Curve
 from .models.diffusions import Bachelier, BlackScholes
 from .models.heston import Heston
@@ -38,14 +42,10 @@ from .plots import (
 from .pricing.choice import choose_method
 from .pricing.verbs import bounds, fit, greeks, price
 from .regression.bases import FunctionBasis, Hermite
-from .regression.expectation import conditional_expectation
 from .regression.features import Largest, LogPrices, RawPrices, Smallest, Underlying
-from .regression.least_squares import LeastSquares
-from .regression.measures import LogNormal, Normal, Simulated
-from .regression.pseudo import PseudoRegression
 from .sampling.samplers import Antithetic, Independent
 from .sampling.sobol import Sobol
-from .storage import load, save
+from .storage.files import load, save
 from .valuation.dual import Bounds
 from .valuation.estimate import Estimate
 from .valuation.lower import Price

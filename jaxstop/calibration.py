@@ -1,32 +1,46 @@
 """Fit a model's parameters to quoted prices."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
 from .contracts.contract import Contract
+from .induction.methods import Method
 from .models.model import Model
 from .models.parameters import free_parameters
 from .pricing.verbs import fit, price
-from .support.arrays import Numbers, as_array, is_traced, with_array_leaves
-from .support.checks import POSITIVE, as_count, enforce, require_type, within
+from .support.arrays import Count, EitherArray, Numbers, as_array, is_traced, with_array_leaves
+from .support.checks import POSITIVE, as_count, as_flag, enforce, require_type, within
 from .support.descent import Trial, descend, has_converged
 from .support.display import Rows, Summary, describe, numbers
 from .valuation.estimate import Estimate
+from .valuation.lower import Price
+
+# A price that moves by less than this share of itself with the volatility does not depend on it.
+_QUOTE_ROUNDING = 1e-4
 
 
 class Calibration(Summary):
-    """The best model found. `residuals` are its prices less the quotes.
+    """The outcome of `calibrate`.
 
-    `converged` means that no change of the parameters would bring the prices measurably
-    closer; with more quotes than parameters, residuals may remain.
+    **Attributes:**
+
+    - `model`: the best model found.
+    - `residuals`: an `Estimate` of its prices less the quotes.
+    - `converged`: whether no change of the parameters would bring the prices measurably closer.
+      With more quotes than parameters, residuals may remain.
+    - `steps`: how many the optimiser took.
+    - `message`: why it stopped.
     """
 
-    model: Any
+    model: Model
     residuals: Estimate
     converged: bool = eqx.field(static=True)
     steps: int = eqx.field(static=True)
@@ -42,28 +56,44 @@ class Calibration(Summary):
 
 
 def calibrate(
-    model: Any,
-    contracts: Any,
+    model: Model,
+    contracts: Contract | Sequence[Contract],
     quotes: Numbers,
     *,
-    key: Any,
-    parameters: Any = "volatility",
+    key: PRNGKeyArray,
+    parameters: str | Sequence[str] = "volatility",
     weights: Numbers = 1.0,
-    optimizer: Any = None,
-    max_steps: Any = 100,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: Count = 100,
     tolerance: float = 1e-4,
-    method: Any = None,
-    paths: Any = None,
-    mesh: Any = None,
-    chunk_size: Any = None,
+    method: Method | None = None,
+    paths: Count | None = None,
+    mesh: Mesh | None = None,
+    chunk_size: Count | None = None,
     progress: bool = False,
 ) -> Calibration:
-    """Move the named fields of `model` to minimise the sum of `weights * (price - quote)^2`.
+    """Move a model's parameters to minimise the sum of `weights * (price - quote)^2`.
 
-    Every step refits the policies and prices on the same draws. `optimizer` is any Optax
-    optimiser, by default Gauss-Newton steps that back off when they fail. The search ends once
-    prices can improve by less than their noise, or than `tolerance` times the quotes.
-    This is a loop on the host: call it outside `jit`.
+    Every step refits the policies and prices on the same draws. This is a loop on the host:
+    call it outside `jit`.
+
+    **Arguments:**
+
+    - `model`: where the search starts.
+    - `contracts`: one contract, or a list of them.
+    - `quotes`: the price to match for each.
+    - `key`: a JAX random key.
+    - `parameters`: the name of the model's field to move, or a list of names.
+    - `weights`: one number, or one for each quote.
+    - `optimizer`: any Optax optimiser. By default Gauss-Newton steps that back off when they fail.
+    - `max_steps`: the most steps to take.
+    - `tolerance`: the search ends once prices can improve by less than this share of the quotes,
+      or by less than their noise.
+    - `method`, `paths`: how each policy is fitted, and on how many paths it is valued.
+    - `mesh`, `chunk_size`: where and in what pieces paths are computed, as for `price`.
+    - `progress`: whether to show a bar.
+
+    **Returns:** a `Calibration`, which holds the best model.
     """
     require_type("model", model, Model, "a model such as BlackScholes")
     contracts = [contracts] if isinstance(contracts, Contract) else list(contracts)
@@ -79,12 +109,13 @@ def calibrate(
     start, model_at = free_parameters(with_array_leaves(model), parameters)
     # Residuals are in units of the typical quote, so that a learning rate is free of units.
     scales = jnp.sqrt(weights / weights.mean()) / (jnp.abs(quotes).mean() or 1.0)
-    options = {"key": key, "mesh": mesh, "chunk_size": chunk_size}
 
-    def quote(point: Array, contract: Contract) -> tuple[Array, Any]:
+    def quote(point: Array, contract: Contract) -> tuple[Array, Price]:
         moved = model_at(point)
-        policy = fit(moved, contract, method=method, **options)
-        result = price(moved, contract, policy=policy, paths=paths, **options)
+        policy = fit(moved, contract, key=key, method=method, mesh=mesh, chunk_size=chunk_size)
+        result = price(
+            moved, contract, key=key, policy=policy, paths=paths, mesh=mesh, chunk_size=chunk_size
+        )
         return result.value, result
 
     def attempt(point: Array) -> Trial:
@@ -104,7 +135,7 @@ def calibrate(
         return jnp.sum(((values - quotes) * scales) ** 2) / 2
 
     max_steps = as_count("max_steps", max_steps, 0)
-    with tqdm(total=max_steps, desc="calibrate", disable=not progress) as bar:
+    with tqdm(total=max_steps, desc="calibrate", disable=not as_flag("progress", progress)) as bar:
         best, steps = descend(attempt, loss, start, optimizer, max_steps, tolerance, bar.update)
     converged, residuals = has_converged(best, tolerance), best.residuals / scales
     worst = int(jnp.abs(best.residuals).argmax())
@@ -122,14 +153,29 @@ def calibrate(
 
 
 def implied_volatility(
-    model: Any, contract: Any, quote: Numbers, *, key: Any, paths: Any = None
+    model: Model,
+    contract: Contract,
+    quote: Numbers,
+    *,
+    key: PRNGKeyArray,
+    paths: Count | None = None,
 ) -> Estimate:
-    """The `volatility` at which the contract is worth `quote`, starting from the model's.
+    """The volatility at which a contract is worth its quote.
 
     Raises a ValueError if no volatility reaches the quote, or the price does not depend on it.
+
+    **Arguments:**
+
+    - `model`: a model with one number as its `volatility`, from which the search starts.
+    - `contract`: what is quoted.
+    - `quote`: its price.
+    - `key`: a JAX random key.
+    - `paths`: how many to value on.
+
+    **Returns:** an `Estimate` of the volatility.
     """
-    guess: Any = getattr(model, "volatility", None)
-    if not eqx.is_array_like(guess) or jnp.ndim(guess):
+    guess = getattr(model, "volatility", None)
+    if not isinstance(guess, float | EitherArray | np.number) or jnp.ndim(guess):
         raise ValueError("model must have one number as its volatility; otherwise use calibrate.")
     found = calibrate(model, contract, quote, key=key, paths=paths)
     if not found.converged:
@@ -139,10 +185,10 @@ def implied_volatility(
         moved = eqx.tree_at(lambda model: model.volatility, found.model, volatility)
         return price(moved, contract, key=key, paths=paths).value
 
-    volatility = found.model.volatility
+    volatility = vars(found.model)["volatility"]
     error = jnp.hypot(found.residuals.value, found.residuals.stderr)[0]
     vega = jnp.abs(jax.grad(value)(volatility))
-    rounding = 1e-4 * jnp.abs(as_array("quote", quote, 1)).max()
+    rounding = _QUOTE_ROUNDING * jnp.abs(as_array("quote", quote, 1)).max()
     if not vega * volatility > max(error, rounding):
         raise ValueError(
             f"The price {quote} does not depend on the volatility, so it implies none."

@@ -1,29 +1,47 @@
 """Pictures of policies and results. Each takes and returns Matplotlib axes."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from .chain.pilots import pilot_prices
-from .chain.problem import Problem
+from .contracts.contract import Contract
+from .designs.measures import Measure, measure_prices
 from .induction.policy import Policy
+from .induction.regressions import PseudoRegression
 from .models.model import Model
-from .regression.measures import measure_prices
-from .regression.pseudo import PseudoRegression
+from .process.pilots import pilot_prices
+from .process.problem import Problem
+from .support.arrays import Count, Numbers
 from .support.checks import require_type
 from .valuation.lower import Price
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _EXERCISE, _HOLD = "#d9772b", "#2a6f97"
 _NEVER = "Never exercised early"
 
 
 def plot_exercise_boundary(
-    policy: Any, *, limits: Any = None, rights: Any = None, ax: Any = None
-) -> Any:
-    """Where a policy on one asset exercises, by date. `limits` are the lowest and highest price.
+    policy: Policy,
+    *,
+    limits: Numbers | None = None,
+    rights: Count | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Where a policy exercises, by date.
 
     Where the fit had next to no paths, far from the spot on early dates, decisions are arbitrary.
+
+    **Arguments:**
+
+    - `policy`: one whose state is one price.
+    - `limits`: the lowest and the highest price to show. By default where the paths lie.
+    - `rights`: how many a `Swing` has left; by default all.
+    - `ax`: the Matplotlib axes to draw on; by default new ones.
+
+    **Returns:** the axes.
     """
     policy, ax = _checked(policy, 1), _axes(ax)
     prices, dates = np.linspace(*_limits(policy, limits), 600), np.asarray(policy.dates)
@@ -47,9 +65,25 @@ def plot_exercise_boundary(
 
 
 def plot_exercise_region(
-    policy: Any, date: Any, *, limits: Any = None, rights: Any = None, ax: Any = None
-) -> Any:
-    """Where a policy on two assets exercises, on the date with this index."""
+    policy: Policy,
+    date: int,
+    *,
+    limits: Numbers | None = None,
+    rights: Count | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Where a policy on two assets exercises, on one date.
+
+    **Arguments:**
+
+    - `policy`: one whose state is two prices.
+    - `date`: an index into the policy's dates.
+    - `limits`: the lowest and the highest price to show. By default where the paths lie.
+    - `rights`: how many a `Swing` has left; by default all.
+    - `ax`: the Matplotlib axes to draw on; by default new ones.
+
+    **Returns:** the axes.
+    """
     policy, ax = _checked(policy, 2), _axes(ax)
     prices = np.linspace(*_limits(policy, limits), 300)
     stops = np.asarray(
@@ -66,22 +100,42 @@ def plot_exercise_region(
 
 
 def plot_continuation_value(
-    policy: Any, date: Any, *, limits: Any = None, rights: Any = None, ax: Any = None
-) -> Any:
-    """Continuation value against payoff, for a policy on one asset, on the date with this index."""
+    policy: Policy,
+    date: int,
+    *,
+    limits: Numbers | None = None,
+    rights: Count | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The continuation value against the payoff, on one date.
+
+    **Arguments:**
+
+    - `policy`: one whose state is one price.
+    - `date`: an index into the policy's dates.
+    - `limits`: the lowest and the highest price to show. By default where the paths lie.
+    - `rights`: how many a `Swing` has left; by default all.
+    - `ax`: the Matplotlib axes to draw on; by default new ones.
+
+    **Returns:** the axes.
+    """
     policy, ax = _checked(policy, 1), _axes(ax)
     prices = np.linspace(*_limits(policy, limits), 600)
     continuation, stops, payoff = map(np.asarray, policy._query(date, prices, rights))
     ax.plot(prices, continuation, color=_HOLD, label="continuation value")
     ax.plot(prices, payoff, "--", color="0.2", label="payoff")
-    shading = {
-        "color": _EXERCISE,
-        "alpha": 0.3,
-        "linewidth": 0,
-        "transform": ax.get_xaxis_transform(),
-    }
     if stops.any():
-        ax.fill_between(prices, 0, 1, where=stops, label="exercise", **shading)
+        ax.fill_between(
+            prices,
+            0,
+            1,
+            where=stops,
+            label="exercise",
+            color=_EXERCISE,
+            alpha=0.3,
+            linewidth=0,
+            transform=ax.get_xaxis_transform(),
+        )
     ax.set(
         xlabel="price",
         ylabel="value",
@@ -92,8 +146,16 @@ def plot_continuation_value(
     return ax
 
 
-def plot_exercise_probability(result: Any, *, ax: Any = None) -> Any:
-    """The probability of exercise on each date, from the result of `price`."""
+def plot_exercise_probability(result: Price, *, ax: "Axes | None" = None) -> "Axes":
+    """The probability of exercise on each date.
+
+    **Arguments:**
+
+    - `result`: what `price` returned.
+    - `ax`: the Matplotlib axes to draw on; by default new ones.
+
+    **Returns:** the axes.
+    """
     require_type("result", result, Price, "the result of price")
     dates = np.asarray(_single(result.policy).dates)
     chances, ax = np.asarray(result.exercise_probability), _axes(ax)
@@ -106,29 +168,39 @@ def plot_exercise_probability(result: Any, *, ax: Any = None) -> Any:
 
 
 def plot_measure_coverage(
-    model: Any, contract: Any, measure: Any, *, asset: int = 0, ax: Any = None
-) -> Any:
-    """The middle 50% and 98% of one asset's price, on the model's paths and under a measure."""
+    model: Model, contract: Contract, measure: Measure, *, asset: int = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """The middle 50% and 98% of one asset's price, on the model's paths and under a measure.
+
+    **Arguments:**
+
+    - `model`, `contract`: the problem, which gives the paths and their dates.
+    - `measure`: a `LogNormal`, `Normal` or `Simulated`.
+    - `asset`: the index of the asset to show.
+    - `ax`: the Matplotlib axes to draw on; by default new ones.
+
+    **Returns:** the axes.
+    """
     require_type("model", model, Model, "a model such as BlackScholes")
-    chain = Problem.of(model, contract).simulated_chain()
-    if not 0 <= asset < chain.assets:
-        raise ValueError(f"asset must be an index into the {chain.assets} assets; got {asset}.")
-    measure, ax = PseudoRegression(measure).measure, _axes(ax)
+    problem = Problem.of(model, contract)
+    process, dates = problem.valuation, np.asarray(problem.dates)
+    if not 0 <= asset < process.assets:
+        raise ValueError(f"asset must be an index into the {process.assets} assets; got {asset}.")
+    measure = PseudoRegression(measure).measure
+    measure, ax = measure.sized_for(len(dates), process.schedule.length, process.assets), _axes(ax)
     clouds = jax.jit(
-        lambda: (measure_prices(measure, chain, 4096), pilot_prices(chain, 4096, 1.0))
+        lambda: (measure_prices(measure, process, 4096), pilot_prices(process, 4096, 1.0))
     )()
     for prices, label, color in zip(clouds, ("measure", "paths"), (_EXERCISE, _HOLD), strict=True):
-        bands = np.quantile(prices[:, asset], [0.01, 0.25, 0.75, 0.99], axis=1)
-        ax.fill_between(chain.dates, bands[0], bands[3], color=color, alpha=0.2, linewidth=0)
-        ax.fill_between(
-            chain.dates, bands[1], bands[2], color=color, alpha=0.4, linewidth=0, label=label
-        )
+        bands = np.quantile(prices[: len(dates), asset], [0.01, 0.25, 0.75, 0.99], axis=1)
+        ax.fill_between(dates, bands[0], bands[3], color=color, alpha=0.2, linewidth=0)
+        ax.fill_between(dates, bands[1], bands[2], color=color, alpha=0.4, linewidth=0, label=label)
     ax.set(xlabel="date (years)", ylabel="price", title="Middle 50% and 98%")
     ax.legend()
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     try:
@@ -146,18 +218,18 @@ def _cells(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return dates - reaches[:-1], reaches[:-1] + reaches[1:]
 
 
-def _note(ax: Any, text: str) -> None:
+def _note(ax: "Axes", text: str) -> None:
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", color="0.3")
 
 
-def _single(policy: Any) -> Policy:
+def _single(policy: Policy) -> Policy:
     require_type("policy", policy, Policy, "a Policy, such as result.policy")
     if policy.dates.ndim != 1:
         raise ValueError("policy is a batch from vmap; plot one element of it.")
     return policy
 
 
-def _checked(policy: Any, size: int) -> Policy:
+def _checked(policy: Policy, size: int) -> Policy:
     if _single(policy).state_size != size:
         raise ValueError(
             f"This plot is for a state of {size} price(s), but the policy's has "
@@ -166,7 +238,7 @@ def _checked(policy: Any, size: int) -> Policy:
     return policy
 
 
-def _limits(policy: Policy, limits: Any) -> tuple[float, float]:
+def _limits(policy: Policy, limits: Numbers | None) -> tuple[float, float]:
     low, high = np.asarray(policy._price_range if limits is None else limits, float)
     if low < high:
         return low, high

@@ -1,5 +1,6 @@
 """Shared problems. Tests reuse their shapes, since compiling is most of a test's time."""
 
+import contextlib
 import functools
 
 import jax
@@ -19,6 +20,29 @@ PLAIN = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=4), paths=2**1
 @functools.cache
 def put_policy():
     return js.fit(MODEL, PUT, key=KEY)
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    """Gives a list that gains an entry for every program that is compiled."""
+    programs = []
+
+    def listen(event, seconds, fun_name=None, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            programs.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield programs
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def compiles_nothing():
+    with counting_compilations() as programs:
+        yield
+    assert not programs
 
 
 def grid_put(strike=40.0, dates=DATES, **changes):

@@ -38,7 +38,9 @@ def figures(mesh):
     if len(sys.argv) > 1:
         return [float(value), float(slopes.spot)]
     found = js.bounds(model, option, method=standard, outer_paths=200, inner_paths=64, **options)
-    return [float(x) for x in (value, slopes.spot, found.lower.value, found.gap.value)]
+    default = js.greeks(model, option, **options)
+    greeks = default.price.value, default.delta.value, default.vega.value
+    return [float(x) for x in (value, slopes.spot, found.lower.value, found.upper.value, *greeks)]
 
 
 # One write, so that the lines of two processes do not interleave.

@@ -126,11 +126,15 @@ def cases():
     }
 
 
-def answers(case, policy):
-    """Continuation values and decisions on every date, at states around the typical one."""
-    # Cosines and not random numbers, which a later NumPy may change.
+def states_of(case):
+    """States around the typical one, from cosines: a later NumPy may draw other random numbers."""
     size = len(case.typical_state)
-    states = case.typical_state * (1 + 0.25 * np.cos(np.arange(12 * size) ** 2).reshape(12, size))
+    return case.typical_state * (1 + 0.25 * np.cos(np.arange(12 * size) ** 2).reshape(12, size))
+
+
+def answers(case, policy):
+    """Continuation values and decisions on every date."""
+    states = states_of(case)
     return {
         query: [
             np.asarray(getattr(policy, query)(date, states, rights=rights)).tolist()

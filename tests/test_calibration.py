@@ -1,5 +1,4 @@
 import dataclasses
-import logging
 
 import jax
 import numpy as np
@@ -9,23 +8,23 @@ import pytest
 import jaxstop as js
 from jaxstop.models.parameters import free_parameters
 
-from .common import DATES, KEY, MODEL, PUT, grid_put
+from .common import DATES, KEY, MODEL, PUT, counting_compilations, grid_put
 
 STRIKES = [32.0, 36.0, 38.0, 40.0, 44.0]
 OPTIONS = {"key": KEY, "paths": 2**15}
 
 
-def test_recovers_the_volatility_behind_five_puts_and_compiles_only_its_optimiser_again(caplog):
+def test_recovers_the_volatility_behind_five_puts_and_compiles_only_its_optimiser_again():
     puts = [js.Bermudan(js.Put(strike), DATES) for strike in STRIKES]
     quotes = [grid_put(strike, volatility=0.31) for strike in STRIKES]
     found = js.calibrate(MODEL, puts, quotes, **OPTIONS)
     assert found.converged
     assert found.model.volatility == pytest.approx(0.31, abs=1e-3)
     assert np.abs(found.residuals.value).max() < 0.01
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+    with counting_compilations() as programs:
         again = js.calibrate(dataclasses.replace(MODEL, volatility=2.0), puts, quotes, **OPTIONS)
     assert again.steps > 1
-    assert len([r for r in caplog.records if "Compiling" in r.getMessage()]) == 1
+    assert len(programs) == 1
 
 
 def test_any_optax_optimiser(capsys):
@@ -35,6 +34,17 @@ def test_any_optax_optimiser(capsys):
     assert found.converged
     assert found.model.volatility == pytest.approx(0.25, abs=1e-3)
     assert "calibrate" in capsys.readouterr().err
+
+
+def test_weights_decide_between_quotes_that_disagree_and_max_steps_ends_the_search():
+    quotes = [grid_put(volatility=0.25), grid_put(volatility=0.35)]
+    found = js.calibrate(MODEL, [PUT, PUT], quotes, weights=[3, 1], **OPTIONS)
+    assert grid_put(volatility=float(found.model.volatility)) == pytest.approx(
+        np.average(quotes, weights=[3, 1]), abs=0.02
+    )
+    cut = js.calibrate(MODEL, PUT, grid_put(volatility=0.9), max_steps=1, **OPTIONS)
+    assert (cut.converged, cut.steps) == (False, 1)
+    assert "max_steps ran out" in cut.message
 
 
 def test_implied_volatility():

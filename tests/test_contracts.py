@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.contracts.swing import RepeatedRights
 from reference import americans, cases, europeans, grids
 
 from .common import (
@@ -98,9 +97,7 @@ def test_a_swing_is_bounded_under_pseudo_regression():
 
 def test_refraction_holds_up_to_rounding():
     swing = js.Swing(js.Put(1), js.evenly_spaced(1, 50), rights=3, refraction=0.1)
-    rights = swing._rights_under(MODEL)
-    assert isinstance(rights, RepeatedRights)
-    assert rights.skipped[:45].tolist() == [4] * 45
+    assert swing.terms(MODEL).skipped[:45].tolist() == [4] * 45
 
 
 def test_a_knock_out_and_its_derivatives_match_the_grid():

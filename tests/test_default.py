@@ -1,21 +1,28 @@
 """Prices and bounds with no tuning arguments."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 
 import jaxstop as js
-from reference import cases, grids
+from reference import cases, europeans, grids
 
 from .common import KEY, MODEL, PLAIN, PUT, assert_lower_bound, assert_matches, grid_put, put_policy
 
-FIFTY_DATES = [
-    row for row in cases.group("default") if "'count': 50" in str(row) and "Put" in str(row)
-]
 
-
-@pytest.mark.parametrize("row", FIFTY_DATES, ids=lambda row: row["name"])
-def test_puts_with_fifty_dates(row):
+@pytest.mark.parametrize(
+    "name",
+    [
+        "put, spot 36, vol 0.2, 1 y",
+        "put, spot 44, vol 0.2, 1 y",
+        "put, spot 36, vol 0.4, 1 y",
+        "put, deep in the money",
+    ],
+)
+def test_puts_with_fifty_dates(name):
+    row = cases.named(name)
     result = js.price(*cases.problem(row), key=KEY)
     assert_lower_bound(result, row["value"], loss=1e-3)
     assert result.stderr < 5e-4 * row["value"]
@@ -63,12 +70,43 @@ def test_the_max_call_on_five_assets_is_within_the_published_interval(kind):
     assert result.stderr < 3e-4 * result.value
 
 
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_geometric_put_on_ten_assets(as_function):
+    row = cases.named("geometric put, 10 assets")
+    model, option = cases.problem(row)
+    option = cases.with_plain_payoff(option) if as_function else option
+    assert_lower_bound(js.price(model, option, key=KEY, paths=2**17), row["value"], loss=1e-3)
+
+
+def test_importance_cuts_the_error_of_a_rare_exercise():
+    option = js.Bermudan(js.Put(20.0), PUT.dates)
+    policy = js.fit(MODEL, option, key=KEY)
+    on, off = (js.price(MODEL, option, policy=policy, importance=x, key=KEY) for x in (True, False))
+    assert_lower_bound(on, grid_put(20.0), loss=1e-2)
+    assert on.stderr < off.stderr / 5
+
+
+def test_the_boundary_correction_moves_a_stiff_fit_to_the_truth_at_the_boundary():
+    def error(**changes):
+        method = dataclasses.replace(PLAIN, basis=js.Hermite(degree=1), control=True, **changes)
+        policy = js.fit(MODEL, js.Bermudan(js.Put(40.0), [0.5, 1.0]), method=method, key=KEY)
+        spots = np.linspace(30, 40, 201)
+        boundary = spots[np.asarray(policy.should_exercise(0, spots))][-1]
+        truth = europeans.black_scholes(40.0, 0.5, boundary, 0.06, 0.2)
+        return abs(policy.continuation_value(0, boundary) - truth)
+
+    assert error(correct_boundary=True) < error() / 2
+
+
 def test_the_choice_follows_the_structure():
     assert isinstance(js.choose_method(*cases.max_call(5)).regression, js.PseudoRegression)
     assert isinstance(js.choose_method(*cases.max_call(5, dates=50)).regression, js.LeastSquares)
     assert isinstance(
         js.choose_method(MODEL, PUT, regression="pseudo").regression, js.PseudoRegression
     )
+    model, option = cases.max_call(5)
+    uneven = dataclasses.replace(option, dates=option.dates**1.1)
+    assert isinstance(js.choose_method(model, uneven).regression, js.LeastSquares)
     assert js.choose_method(*cases.max_call(500)).features == js.Largest(count=5)
     assert (
         js.choose_method(*cases.max_call(5), paths=2**12).basis.degree
@@ -108,6 +146,8 @@ def test_the_interval_covers_the_grid_value_at_its_rate():
     truth = grid_put()
     # At a true rate of 90%, fewer than 80 of 100 has a chance under 0.1%.
     assert ((ends[:, 0] < truth) & (truth < ends[:, 1])).sum() >= 80
+    # Nor is it wider than the spread over keys calls for, which is 3.3 deviations and the gap.
+    assert np.diff(ends).mean() < 5 * ends.mean(1).std()
 
 
 @pytest.mark.parametrize(

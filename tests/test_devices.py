@@ -17,7 +17,7 @@ def assert_same_with_a_mesh(command, processes):
     outputs = [json.loads(line) for line in run.stdout.splitlines() if line.startswith("[[")]
     assert len(outputs) == processes
     for alone, spread in outputs:
-        np.testing.assert_allclose(spread, alone, rtol=1e-3, equal_nan=False)
+        np.testing.assert_allclose(spread, alone, rtol=1e-4, equal_nan=False)
 
 
 def test_virtual_devices_give_the_same_results():

@@ -88,7 +88,9 @@ def test_continuation_value_is_drawn_against_the_payoff(ax):
 
 def test_two_assets_have_a_region_and_no_boundary(ax):
     policy = js.fit(*cases.max_call(2, 4), method=PLAIN, key=KEY)
-    assert len(js.plot_exercise_region(policy, 2, ax=ax).collections) == 2
+    (shaded,) = js.plot_exercise_region(policy, 2, ax=ax).collections[0].get_paths()
+    inside = shaded.contains_points([(150, 80), (80, 150), (90, 90), (120, 120)])
+    assert inside.tolist() == [True, True, False, False]
     with pytest.raises(ValueError, match="state of 1 price"):
         js.plot_exercise_boundary(policy, ax=ax)
 

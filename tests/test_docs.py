@@ -1,6 +1,8 @@
 import re
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -15,8 +17,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": __name__}
     for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(example, page.name, "exec"), namespace)
-    statuses = [value.status for value in namespace.values() if "status" in dir(value)]
-    assert all(status.ok for status in statuses)
+    ours = [x for x in namespace.values() if type(x).__module__.startswith("jaxstop.")]
+    assert ours
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(ours))
+    assert all(value.status.ok for value in ours if "status" in dir(value))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -15,7 +15,7 @@ from .common import DATES, KEY, MARKET, MODEL, PLAIN, PUT, assert_matches, grid_
 def test_greeks_of_the_put_with_fifty_dates():
     row = cases.named("put, 50 dates")
     found = js.greeks(*cases.problem(row), key=KEY)
-    for name, tolerance in {"delta": 0.005, "gamma": 0.03, "vega": 0.01, "rho": 0.015}.items():
+    for name, tolerance in {"delta": 0.005, "gamma": 0.03, "vega": 0.005, "rho": 0.006}.items():
         assert getattr(found, name).value.shape == ()
         assert_matches(getattr(found, name), row[name], tolerance, errors=0)
     dates = np.arange(1, 51) / 50
@@ -139,6 +139,8 @@ def test_a_digital_is_refused():
     with pytest.raises(NotImplementedError, match="ramp"):
         js.greeks(MODEL, js.Bermudan(digital, [1.0]), key=KEY)
     assert np.isnan(jax.jit(jax.grad(european), static_argnums=1)(36.0, digital))
+    with pytest.raises(NotImplementedError, match="ramp"):
+        jax.grad(lambda strike: european(payoff=lambda t, x: 1.0 * (x[0] < strike)))(33.0)
 
 
 def test_a_ramp_gives_the_delta_of_a_digital():

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.chain.problem import Problem
-from jaxstop.chain.trajectory import run_forward
-from jaxstop.sampling.chunks import Chunks
+from jaxstop.backend.chunks import Chunks
+from jaxstop.process import trajectory
+from jaxstop.process.problem import Problem
+from jaxstop.sampling.draws import Draws
 from reference import cases, europeans, grids
 
 from .common import KEY, PLAIN, assert_lower_bound, assert_matches
@@ -69,19 +70,16 @@ each_model = pytest.mark.parametrize("case", CASES, ids=lambda case: case.kind._
 
 def simulate(model, dates, paths=2**18):
     """Prices (dates, assets, paths) and discount factors from today (dates, paths)."""
-    problem = Problem.of(model, js.Bermudan(lambda t, x: x[0], dates))
+    process = Problem.of(model, js.Bermudan(lambda t, x: x[0], dates)).valuation
+    draws, steps = Draws(js.Independent(), jnp.ones(2, jnp.uint32)), process.schedule.length
 
     @jax.jit
     def run():
-        chain = problem.chain()
-        walk = chain.walk(
-            js.Independent(), jnp.ones(2, jnp.uint32), Chunks(paths, paths).batch(0), 0, len(dates)
-        )
-
-        def record(date, move):
-            return move.state[: chain.assets, 0], (move.discount * jnp.ones((1, paths)))[0]
-
-        return run_forward(chain, record, chain.start(paths), walk, steps=len(dates))
+        noise = process.market.noise(draws, Chunks(paths, paths).batch(0), 0, steps)
+        start, options = process.start(paths), {"after": -1, "steps": steps, "antithetic": False}
+        seen = trajectory.simulate(process, lambda t, prices, rest: prices, start, noise, **options)
+        discounts = seen.discount.reshape(steps, -1) * jnp.ones(paths)
+        return seen.features[: len(dates), :, 0], discounts[: len(dates)]
 
     prices, discounts = run()
     return np.asarray(prices, float), np.asarray(discounts, float).cumprod(0)
@@ -210,7 +208,11 @@ def test_curves_have_a_sensitivity_for_each_bucket():
 
 @pytest.mark.parametrize(
     ("name", "regression"),
-    [("Heston put, Feller condition broken", "pseudo"), ("Hull-White swaption", None)],
+    [
+        ("Heston put, Feller condition broken", "pseudo"),
+        ("Hull-White swaption", None),
+        ("Merton put", None),
+    ],
 )
 def test_bermudan_prices_match_finite_differences(name, regression):
     row = cases.named(name)

@@ -140,6 +140,21 @@ def test_variants_find_the_projection_of_the_european_value(variant):
     )
 
 
+def test_a_fit_uses_the_gram_matrix_that_it_is_told_to():
+    def values(basis, **options):
+        regression = js.PseudoRegression(MEASURE, **options)
+        method = js.TsitsiklisVanRoy(regression, basis, paths=256)
+        policy = js.fit(js.BlackScholes(36.0, 0.0, 0.0), option, method=method, key=KEY)
+        return policy.continuation_value(0, spots)
+
+    # Nothing moves and the payoff is in the span, so only the sample's own matrix is exact.
+    option, spots = js.Bermudan(lambda t, x: jnp.log(x[0]), [1, 2]), np.array([30.0, 36.0, 45.0])
+    np.testing.assert_allclose(values(HERMITE, sample_gram=True), np.log(spots), atol=1e-3)
+    assert np.abs(values(HERMITE) - np.log(spots)).max() > 0.03
+    right, doubled = (values(scaled_powers, gram=k * np.array(GRAM)) for k in (1, 2))
+    np.testing.assert_allclose(doubled, right / 2, rtol=1e-3)
+
+
 def test_uneven_dates_and_a_payoff_that_reads_the_time_are_not_shifted():
     regression = js.PseudoRegression(MEASURE, in_the_money=True)
     method = js.LongstaffSchwartz(regression, HERMITE, paths=2**18, control=True)

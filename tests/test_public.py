@@ -7,6 +7,8 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import jaxstop as js
 
 ROOT = Path(__file__).parent.parent
@@ -19,7 +21,8 @@ RESULTS = {
     "Policy": "continuation_value should_exercise dates degenerate method status assets state_size",
     "Model": "step initial_state discount assets factors max_step positive homogeneous domains",
 }
-LAYERS = "support sampling models contracts chain regression induction valuation pricing"
+LAYERS = """support backend sampling models contracts process regression designs induction
+valuation pricing storage"""
 
 
 def signature(name):
@@ -50,6 +53,26 @@ def test_constructors_keep_their_arguments_so_that_replace_works():
         assert {"self", *fields} == set(inspect.signature(kind.__init__).parameters), kind
     swing = js.Swing(js.Put(1), [1, 2, 3], rights=2)
     assert dataclasses.replace(swing, refraction=2).longest_wait == 1
+
+
+def public_callables():
+    names = re.findall(r"^- `([\w.]+)\(", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    methods = ["Estimate", "Estimate.interval", "Bounds.interval", "Model.step", "Model.discount"]
+    return [*names, *methods, "Policy.continuation_value", "Policy.should_exercise"]
+
+
+@pytest.mark.parametrize("name", public_callables())
+def test_every_argument_has_a_real_type_and_is_explained(name):
+    target = functools.reduce(getattr, name.split("."), js)
+    is_class = inspect.isclass(target)
+    signature = inspect.signature(target.__init__ if is_class else target)
+    explained = " ".join(re.findall(r"^ *- ((?:`\w+`,? ?)+):", target.__doc__, re.MULTILINE))
+    for parameter in signature.parameters.values():
+        if parameter.name != "self":
+            assert f"`{parameter.name}`" in explained
+            assert parameter.annotation not in (parameter.empty, object)
+            assert not re.search(r"\bAny\b", str(parameter.annotation))
+    assert is_class or name == "save" or "**Returns:**" in target.__doc__
 
 
 def test_imports_run_one_way():

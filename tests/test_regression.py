@@ -7,7 +7,8 @@ import pytest
 from numpy.polynomial.hermite_e import hermegauss
 
 import jaxstop as js
-from jaxstop.regression.features import largest_rows
+from jaxstop.backend.compilation import compiled
+from jaxstop.backend.rows import largest_rows
 
 from .common import KEY
 
@@ -21,7 +22,7 @@ def test_hermite_is_orthonormal_by_quadrature(features, degree, count):
     nodes, weights = hermegauss(degree + 1)
     points = np.array(list(itertools.product(nodes, repeat=features)))
     masses = np.prod(list(itertools.product(weights / weights.sum(), repeat=features)), 1)
-    design = np.asarray(js.Hermite(degree=degree).design(jnp.asarray(points.T)), float)
+    design = np.asarray(js.Hermite(degree=degree).matrix(jnp.asarray(points.T)), float)
     np.testing.assert_allclose((design * masses) @ design.T, np.eye(count), atol=2e-5)
 
 
@@ -36,12 +37,12 @@ def test_hermite_is_orthonormal_by_quadrature(features, degree, count):
 )
 def test_fast_kernels_agree_with_the_basis_matrix(basis, inputs):
     points, weights = normals(inputs, 4096), normals(1, 4096) ** 2
-    design = np.asarray(basis.design(points), float)
+    design = np.asarray(basis.matrix(points), float)
     assert len(design) == basis.count(inputs - basis.payoff)
     coefficients, inside = normals(2, 1, len(design)), points[0] > 0
 
     def direct(points):
-        sums = coefficients @ basis.design(points)
+        sums = coefficients @ basis.matrix(points)
         return jnp.where(inside, sums[1], sums[0]).sum()
 
     def fast(points):
@@ -50,8 +51,10 @@ def test_fast_kernels_agree_with_the_basis_matrix(basis, inputs):
     ours, theirs = (jax.jit(jax.value_and_grad(total))(points) for total in (fast, direct))
     np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-4)
     np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-3, atol=1e-3)
-    projected = jax.jit(lambda *arrays: basis.project(*arrays))(points, weights)
-    np.testing.assert_allclose(projected / 4096, np.asarray(weights) @ design.T / 4096, atol=1e-4)
+    # A program that stands alone may project in another way than one inside a caller's.
+    for compiler in (jax.jit, compiled):
+        projected = compiler(lambda *arrays: basis.project(*arrays))(points, weights) / 4096
+        np.testing.assert_allclose(projected, np.asarray(weights) @ design.T / 4096, atol=1e-4)
 
 
 @pytest.mark.parametrize(("assets", "count"), [(1, 1), (5, 5), (9, 4), (70, 5)])
@@ -102,7 +105,7 @@ def test_conditional_expectation_finds_the_mean(basis, regression):
 def test_pseudo_regression_is_the_printed_average_and_residual_passes_solve_least_squares():
     measure, basis = js.LogNormal(mean=[4.0, 5.0], std=0.3), js.Hermite(degree=2)
     x = measure.sample(KEY, paths=3000)
-    y, design = np.asarray(x.max(1)), np.asarray(basis.design((jnp.log(x) - measure.mean).T / 0.3))
+    y, design = np.asarray(x.max(1)), np.asarray(basis.matrix((jnp.log(x) - measure.mean).T / 0.3))
     printed, refined = (
         js.conditional_expectation(
             x, y, basis=basis, regression=js.PseudoRegression(measure, residual_passes=passes)
@@ -111,3 +114,18 @@ def test_pseudo_regression_is_the_printed_average_and_residual_passes_solve_leas
     )
     np.testing.assert_allclose(printed, design @ y / 3000, atol=1e-3)
     np.testing.assert_allclose(refined, np.linalg.lstsq(design.T, y)[0], atol=1e-3)
+
+
+def test_the_gram_matrix_is_the_given_one_or_the_samples_as_asked():
+    x = NORMAL.sample(KEY, paths=100)[:, 0]
+    y, matrix = np.exp(np.asarray(x)), np.asarray(x) ** np.arange(3)[:, None]
+
+    def fitted(basis, **options):
+        regression = js.PseudoRegression(NORMAL, **options)
+        return js.conditional_expectation(x, y, basis=basis, regression=regression)
+
+    wrong = np.diag([1.0, 2.0, 4.0])
+    given = fitted(powers, gram=wrong).coefficients
+    np.testing.assert_allclose(given, np.linalg.solve(wrong, matrix @ y / 100), rtol=1e-4)
+    own = fitted(js.Hermite(degree=2), sample_gram=True)(x)
+    np.testing.assert_allclose(own, np.linalg.lstsq(matrix.T, y)[0] @ matrix, atol=1e-3)

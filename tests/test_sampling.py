@@ -7,9 +7,9 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 import jaxstop as js
+from jaxstop.backend.chunks import Chunks
+from jaxstop.backend.tiles import sum_gram_tiles
 from jaxstop.sampling import bits, sobol
-from jaxstop.sampling.chunks import Chunks
-from jaxstop.sampling.tiles import sum_tiles_by_region
 
 SEED = jnp.array([12345, 678], jnp.uint32)
 SAMPLERS = [js.Independent(), js.Antithetic(), js.Sobol()]
@@ -84,11 +84,11 @@ def test_chunks_cover_every_path_once(paths, replicates, unit):
 @pytest.mark.parametrize("share", [0.0, 0.25, 0.6, 1.0])
 def test_regions_are_summed_apart_wherever_they_meet(share):
     generator = np.random.default_rng(0)
-    inside, used = generator.permutation(256) < 256 * share, generator.random(256) < 0.9
+    inside, used = generator.permutation(8192) < 8192 * share, generator.random(8192) < 0.9
     masks = np.stack([~inside, inside]) & (used | (share in (0.25, 1.0)))
-    values = generator.integers(100, size=(3, 256))
-    totals = sum_tiles_by_region(
-        lambda mask, x: x @ mask, 64, jnp.asarray(masks, float), jnp.asarray(values, float)
+    values = generator.integers(100, size=(3, 8192))
+    totals = sum_gram_tiles(
+        lambda masks, x: masks @ x.T, 100, jnp.asarray(masks, float), jnp.asarray(values, float)
     )
     np.testing.assert_array_equal(totals, masks @ values.T)
 

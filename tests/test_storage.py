@@ -4,12 +4,15 @@ import re
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop import storage
+from jaxstop.backend import polynomials
+from jaxstop.regression import standardization
+from jaxstop.storage.description import CLASSES
 
 from . import saved_policies
 from .common import DATES, KEY, MODEL, PLAIN, PUT, assert_lower_bound, grid_put, put_policy
@@ -57,11 +60,30 @@ def test_the_files_of_version_1_hold_every_class_of_that_format():
     assert held == set(json.loads((FIXTURES / "fields_v1.json").read_text()))
 
 
-def test_the_classes_and_fields_of_version_1_are_unchanged():
-    fields = {
-        name: [f.name for f in dataclasses.fields(kind)] for name, kind in storage._CLASSES.items()
-    }
-    assert fields == json.loads((FIXTURES / "fields_v1.json").read_text())
+@pytest.mark.parametrize("name", CASES)
+def test_every_kind_of_policy_is_saved_whole(name, tmp_path):
+    supplied = dict(CASES[name].supplied)
+    policy = js.load(FIXTURES / "version1" / f"{name}.npz", **supplied)
+    js.save(policy, tmp_path / "again.npz")
+    assert eqx.tree_equal(js.load(tmp_path / "again.npz", **supplied), policy, typematch=True)
+
+
+def test_a_file_keeps_its_meaning_when_the_code_is_tuned(monkeypatch):
+    case, path = CASES["contest"], FIXTURES / "version1" / "contest"
+    in_order = polynomials.list_terms
+    monkeypatch.setattr(polynomials, "list_terms", lambda *a: ((), *in_order(*a)[:0:-1]))
+    monkeypatch.setattr(standardization, "CLIP", 1.0)
+    states = saved_policies.states_of(case)
+    theirs = json.loads(path.with_suffix(".json").read_text())["continuation_value"][0]
+    # A setting of its own, so that programs traced before these changes are not used.
+    with jax.default_matmul_precision("highest"):
+        ours = js.load(path.with_suffix(".npz")).continuation_value(0, states)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-3)
+
+
+def test_the_classes_and_fields_of_the_current_format_are_unchanged():
+    fields = {name: [f.name for f in dataclasses.fields(kind)] for name, kind in CLASSES.items()}
+    assert fields == json.loads((FIXTURES / "fields_v2.json").read_text())
 
 
 def test_own_functions_are_supplied_again(tmp_path):

@@ -1,4 +1,5 @@
-import logging
+import dataclasses
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,8 +12,12 @@ import numpy as np
 import pytest
 
 import jaxstop as js
+from jaxstop.backend import device
+from jaxstop.backend.compilation import compiled
+from jaxstop.induction import policy as policy_module
+from jaxstop.process import schedule
 
-from .common import DATES, KEY, MODEL, PLAIN, PUT
+from .common import DATES, KEY, MODEL, PLAIN, PUT, assert_lower_bound, compiles_nothing, grid_put
 
 PSEUDO = js.TsitsiklisVanRoy(
     js.PseudoRegression(js.LogNormal(3.6, 0.2)), js.Hermite(degree=4), paths=2**16
@@ -40,12 +45,50 @@ def test_vmap_over_whole_fits_equals_a_loop():
     )
 
 
-def test_new_values_and_types_compile_nothing(caplog):
+def test_new_values_and_types_compile_nothing():
     first, strike = put_value(), jnp.array(39)
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+    with compiles_nothing():
         values = [put_value(37, np.float64(41), 2), put_value(np.array(35.0), strike, 0.5)]
-    assert not [r for r in caplog.records if "Compiling" in r.getMessage()]
     assert len({float(value) for value in [first, *values]}) == 3
+
+
+@pytest.mark.parametrize("verb", [js.price, js.bounds, js.greeks])
+def test_a_schedule_of_a_nearby_length_compiles_nothing_and_has_its_own_price(verb):
+    def result(count):
+        option = js.Bermudan(js.Put(40.0), js.evenly_spaced(1.0, count))
+        found = verb(MODEL, option, key=KEY, paths=2**17)
+        assert found.policy.dates.shape == found.policy.degenerate.shape == (count,)
+        price = getattr(found, "lower", getattr(found, "price", found))
+        assert_lower_bound(price, grid_put(dates=option.dates), loss=2e-4)
+
+    result(4)
+    with compiles_nothing():
+        result(3)
+
+
+@pytest.mark.parametrize(
+    "contract",
+    [
+        lambda count: js.American(js.Put(0.06), 1.0, steps=count - 1),
+        lambda count: js.Swing(js.Put(0.06), js.evenly_spaced(1.0, count), rights=2),
+        lambda count: js.BermudanSwaption(0.05, np.arange(1, count + 1), count + 1),
+    ],
+    ids=["American", "swing", "swaption"],
+)
+def test_padding_the_dates_changes_no_price(contract, monkeypatch):
+    def value(count):
+        model, method = js.HullWhite(0.05, 0.1, 0.01), dataclasses.replace(PLAIN, control=True)
+        return js.price(model, contract(count), method=method, key=KEY, paths=2**12)
+
+    value(7)
+    with compiles_nothing():
+        padded = value(5)
+    for module in (schedule, policy_module):
+        monkeypatch.setattr(module, "padded_length", lambda length: length)
+    exact = value(5)
+    assert padded.value == pytest.approx(float(exact.value), rel=1e-5)
+    assert padded.european.value == pytest.approx(float(exact.european.value), rel=1e-5)
+    np.testing.assert_allclose(padded.exercise_probability, exact.exercise_probability, atol=1e-3)
 
 
 def test_a_jitted_caller_is_traced_once():
@@ -111,7 +154,30 @@ def test_exports_for_accelerators_at_full_precision_without_callbacks(verb, monk
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
-    assert "callback" not in text.split("#loc")[0] and "python_" not in text
+    assert not re.search(r"custom_call @\w*(callback|python)", text)
+    # The only branch is pseudo regression's, once a date, on whether its points are new.
+    assert str(flat.trace(*leaves).jaxpr).count(" cond[") <= 1
+
+
+def test_the_accelerators_branch_gives_the_same_figures(monkeypatch):
+    def figures():
+        option = js.Bermudan(js.Put(40.0), [0.4, 0.7, 1.0])
+        found = jax.jit(lambda: js.bounds(MODEL, option, key=KEY, paths=2**14, outer_paths=64))()
+        return [found.lower.value, found.lower.stderr, found.upper.value]
+
+    on_cpu = figures()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    np.testing.assert_allclose(figures(), on_cpu, atol=2e-4)
+
+
+def test_tuning_follows_the_device_of_the_arguments(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    is_tuned_for_cpu, cpu = compiled(lambda *_: jnp.array(device.on_cpu())), jax.devices("cpu")[0]
+    assert not is_tuned_for_cpu(jnp.ones(()))
+    assert is_tuned_for_cpu(jax.device_put(1.0, cpu))
+    assert is_tuned_for_cpu(jax.sharding.Mesh([cpu], "paths"))
+    with jax.default_device(cpu):
+        assert is_tuned_for_cpu(jnp.ones(()))
 
 
 MANY_PROBLEMS = """

@@ -1,11 +1,10 @@
 """A user's own functions and models: what they read, and how their fields are taken."""
 
-import collections
 import dataclasses
 import decimal
 import functools
-import logging
 import types
+import typing
 
 import equinox as eqx
 import jax
@@ -15,10 +14,14 @@ import pandas as pd
 import pytest
 
 import jaxstop as js
-from jaxstop.support.fingerprint import fingerprint
-from jaxstop.support.user_code import user_code
+from jaxstop.support.staging import example, stage
 
-from .common import KEY, MODEL, PLAIN
+from .common import DATES, KEY, MODEL, PLAIN, PUT, compiles_nothing
+
+
+def today(payoff, model=MODEL):
+    """The price of a right to exercise today, which is exact."""
+    return float(js.price(model, js.Bermudan(payoff, [0.0]), method=PLAIN, key=KEY, paths=64).value)
 
 
 @dataclasses.dataclass(slots=True, eq=False)
@@ -48,51 +51,31 @@ HOLDERS = {
     "number": (float, lambda held: held),
     "decimal": (decimal.Decimal, float),
     "dictionary": (lambda strike: {"strike": strike}, lambda held: held["strike"]),
-    "nested list": (lambda strike: [[strike]], lambda held: held[0][0]),
     "NumPy array": (lambda strike: np.array([strike]), lambda held: held[0]),
-    "JAX array": (jnp.array, float),
+    "JAX array": (lambda strike: jnp.array([strike, 0.0]), lambda held: held.max()),
     "pandas": (lambda strike: pd.Series({"put": strike}), lambda held: held["put"]),
-    "namespace": (lambda strike: types.SimpleNamespace(strike=strike), read_strike),
-    "slots": (Terms, lambda held: held.level),
+    "pandas index": (lambda strike: pd.Series([0], [strike]), lambda held: held.index[0]),
+    "polynomial": (lambda strike: np.polynomial.Polynomial([strike]), lambda held: held(1.0)),
+    "computed name": (Terms, lambda held: getattr(held, "ekirts"[::-1])),
     "method": (lambda strike: Terms(strike).__call__, lambda held: held(0, [0])),
     "module": (notebook, read_strike),
     "built-in payoff": (js.Put, lambda held: held(0, [0])),
-    "partial": (lambda strike: functools.partial(max, strike), lambda held: held(0)),
-    "default": (lambda strike: lambda level=strike: level, lambda held: held()),
     "vmapped": (lambda strike: jax.vmap(lambda x: strike + x), lambda held: held(np.zeros(1))[0]),
 }
 
 
 @pytest.mark.parametrize("holder", HOLDERS)
-def test_the_fingerprint_follows_whatever_holds_a_number(holder):
+def test_a_changed_strike_is_priced_whatever_holds_it_and_compiles_nothing(holder):
     hold, read = HOLDERS[holder]
     held = hold(40)
 
     def payoff(t, x):
-        logging.getLogger(__name__).debug("traced")
         return read(held) - x[0]
 
-    first = fingerprint(payoff)
-    assert fingerprint(payoff) == first
-    held = hold(41)
-    assert fingerprint(payoff) != first
-
-
-@pytest.mark.parametrize("scope", [{}, {"__name__": "__main__"}])
-def test_a_script_is_followed_whatever_runs_it(scope):
-    exec("strike = 40\ndef payoff(t, x): return strike - x[0]", scope)
-    first = fingerprint(scope["payoff"])
-    scope["strike"] = 41
-    assert fingerprint(scope["payoff"]) != first
-
-
-def test_installed_packages_are_not_walked(monkeypatch):
-    def payoff(t, x):
-        return pd.Series([40]).max() - x[0]
-
-    first = fingerprint(payoff)
-    monkeypatch.setattr(pd.Series, "max", min)
-    assert fingerprint(payoff) == first
+    assert today(payoff) == 4
+    held = hold(45)
+    with compiles_nothing():
+        assert today(payoff) == 9
 
 
 class Holder(eqx.Module):
@@ -102,38 +85,111 @@ class Holder(eqx.Module):
         return self.terms(t, x)
 
 
+class Trade(typing.NamedTuple):
+    terms: Terms
+
+    def __call__(self, t, x):
+        return self.terms(t, x)
+
+
 @pytest.mark.parametrize(
-    "wrap", [lambda x: x, lambda x: x.__call__, functools.partial, Holder], ids=range(4)
+    "wrap",
+    [lambda x: x, lambda x: x.__call__, functools.partial, eqx.Partial, Holder, Trade],
+    ids=range(6),
 )
 def test_an_attribute_changed_in_place_is_seen_through_any_callable(wrap):
     terms = Terms(40)
     payoff = wrap(terms)
-
-    def marks():
-        return [fingerprint(code) for code in user_code(js.Bermudan(payoff, [0.0]))]
-
-    first = marks()
-    assert marks() == first
-    terms.strike = 41
-    assert marks() != first
+    assert today(payoff) == 4
+    terms.strike = 45
+    assert today(payoff) == 9
 
 
-def test_a_changed_strike_is_priced_and_a_payoff_that_counts_its_calls_is_not_traced_again():
-    settings, calls = {"strike": 40}, collections.Counter()
+def test_an_array_changed_in_place_and_an_edited_helper_are_seen():
+    strikes, cell = np.array([40.0, 0.0], np.float32), {}
 
     def payoff(t, x):
-        calls["payoff"] += 1
-        return settings["strike"] - x[0]
+        return cell["is_live"](x[0]) * (jnp.max(strikes) - x[0])
+
+    exec("def is_live(price): return price < 37", cell)
+    assert today(payoff) == 4
+    strikes[1] = 45
+    assert today(payoff) == 9
+    exec("def is_live(price): return price > 37", cell)
+    assert today(payoff) == 0
+
+
+def test_a_strike_inside_a_branch_is_seen():
+    for strike in (40.0, 45.0):
+
+        def payoff(t, x, strike=strike):
+            return jax.lax.cond(t < 1, lambda: strike - x[0], lambda: x[0])
+
+        assert today(payoff) == strike - 36
+
+
+def test_a_changed_custom_derivative_is_another_program():
+    def staged(slope):
+        function = jax.custom_jvp(lambda x: x * 2)
+        function.defjvps(lambda change, value, x: slope * change)
+        return stage(lambda x: function(x), example())
+
+    assert staged(1.0).operations == staged(1.0).operations != staged(3.0).operations
+    assert jax.grad(staged(3.0))(1.0) == 3
+
+
+def test_new_functions_for_features_and_basis_compile_nothing_and_are_used():
+    def value(scale, power):
+        method = dataclasses.replace(
+            PLAIN,
+            features=lambda t, state: state / scale,
+            basis=lambda x: jnp.stack([1.0, x[0] ** power]),
+        )
+        return js.fit(MODEL, PUT, method=method, key=KEY).continuation_value(1, 25.0)
+
+    straight = value(36.0, 1.0)
+    with compiles_nothing():
+        rescaled, curved = value(40.0, 1.0), value(36.0, -2.0)
+    assert rescaled == pytest.approx(float(straight), rel=1e-3)
+    assert curved > straight + 1
+
+
+@pytest.mark.parametrize("is_vectorized", [False, True])
+def test_a_model_is_followed_as_it_is_now(is_vectorized):
+    growth = 1.0
+
+    class Growing(js.Model):
+        spot: float = 10.0
+        rate: float = 0.0
+        vectorized = is_vectorized
+
+        def step(self, start, end, state, normals):
+            return state + growth * (end - start)
 
     def value():
-        return js.price(MODEL, js.Bermudan(payoff, [0.0]), method=PLAIN, key=KEY, paths=64).value
+        option = js.Bermudan(js.Call(0), DATES)
+        return js.price(Growing(), option, method=PLAIN, paths=64, key=KEY).value
 
-    assert value() == 4
-    traced = calls["payoff"]
-    assert value() == 4
-    assert calls["payoff"] == traced
-    settings["strike"] = 45
-    assert value() == 9
+    assert value() == 11
+    growth = 5.0
+    with compiles_nothing():
+        assert value() == 15
+
+
+def test_a_model_with_its_own_bond_prices_is_followed_as_it_is_now():
+    spread = 0.0
+
+    class Credit(js.HullWhite):
+        def bond_prices(self, time, maturities, short_rate):
+            return super().bond_prices(time, maturities, short_rate + spread)
+
+    def value():
+        option = js.BermudanSwaption(0.0, [0.0], 1.0)
+        return js.price(Credit(0.05, 0.0, 0.0), option, method=PLAIN, paths=64, key=KEY).value
+
+    assert value() == pytest.approx(1 - np.exp(-0.05), rel=1e-4)
+    spread = 0.02
+    assert value() == pytest.approx(1 - np.exp(-0.07), rel=1e-4)
 
 
 class Walk(js.Model):

@@ -1,26 +1,30 @@
 """One exercise, on any of a list of dates."""
 
-from typing import Any
-
 from jaxtyping import Array, Float
 
+from ..models.model import Source
 from ..support.arrays import Numbers
 from .contract import Dated, as_dates
-from .payoffs import Payoff, as_payoff
+from .functions import PayoffLike, as_payoff
+from .payoffs import Payoff
+from .terms import SingleExercise, Terms
 
 
 class Bermudan(Dated):
-    """The right to take `payoff` once, on one of `dates`, or to let it lapse.
+    """The right to take a payoff once, on one of the dates, or to let it lapse.
 
-    `dates` are years from today; exercise today is allowed only if 0 is among them.
+    **Arguments:**
+
+    - `payoff`: a built-in such as `Put`, or a function `(t, x) -> amount` of one path's prices.
+    - `dates`: increasing times in years. Exercise today is allowed only if 0 is among them.
     """
 
     payoff: Payoff
     dates: Float[Array, "..."]
 
-    def __init__(self, payoff: Any, dates: Numbers) -> None:
+    def __init__(self, payoff: PayoffLike, dates: Numbers) -> None:
         self.payoff = as_payoff(payoff)
         self.dates = as_dates(dates)
 
-    def _payoff_under(self, model: Any) -> Payoff:
-        return self.payoff
+    def terms(self, model: Source) -> Terms:
+        return SingleExercise(self.payoff)

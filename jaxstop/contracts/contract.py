@@ -1,74 +1,47 @@
-"""What every contract supplies: dates, a payoff and the holder's rights."""
+"""What every contract supplies: dates, and the terms that hold on them."""
 
 import abc
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..support.arrays import Index, Numbers, as_array, is_traced
+from ..models.model import Source
+from ..support.arrays import Count, EitherArray, Numbers, as_array, is_traced, namespace
 from ..support.checks import NON_NEGATIVE, Checked, Condition, as_count, enforce, increasing, within
-from .payoffs import Payoff
+from ..support.host import numpy_unless_traced
+from .terms import Terms
 
-ByMode = Float[Array, "modes *paths"]
-
-
-class Rights(eqx.Module):
-    """The holder's position as a few modes, and how holding or exercising moves between them.
-
-    The recursions carry one value a mode and know nothing else of a contract. Mode 0 is
-    today's. This base is the single right of a Bermudan option.
-    """
-
-    @property
-    def modes(self) -> int:
-        return 1
-
-    def allowed(self, date: Index) -> Bool[Array, " modes"]:
-        return jnp.ones(self.modes, bool)
-
-    def after_holding(self, values: ByMode) -> ByMode:
-        """For each mode, the value of the mode that it leads to on the next date."""
-        return values
-
-    def after_exercise(self, date: Index, values: ByMode) -> ByMode:
-        return jnp.zeros_like(values)
-
-    def price(self, values: ByMode) -> Array:
-        """The contract's value, from the value of starting in each mode."""
-        return values[0]
-
-    def mode_with(self, rights: int) -> int:
-        """The mode in which this many rights are left and ready for use."""
-        return as_count("rights", rights, 1, 1) - 1
+MAX_DATES = 10**6
 
 
 class Contract(Checked):
-    """Its terms may depend on the model: a swap's value does, and so do an American's dates."""
+    """Both may depend on the model: an American's dates do, and so does a swap's value."""
 
-    def _sized_for(self, model: Any) -> "Contract":
+    @abc.abstractmethod
+    def schedule(self, model: Source) -> Float[Array, " dates"]:
+        """The times at which something is decided or paid."""
+
+    @abc.abstractmethod
+    def terms(self, model: Source) -> Terms: ...
+
+    def sized_for(self, model: Source) -> "Contract":
         """The contract with the counts that follow from the model's values, while they show."""
         return self
 
-    @abc.abstractmethod
-    def _dates_under(self, model: Any) -> Float[Array, " dates"]: ...
+    def has_dividend_dates(self, model: Source) -> bool:
+        """Whether the schedule holds all the model's dividend times."""
+        return False
 
-    @abc.abstractmethod
-    def _payoff_under(self, model: Any) -> Payoff: ...
-
-    def _rights_under(self, model: Any) -> Rights:
-        return Rights()
-
-    def _market_times(self, model: Any) -> Array | None:
-        """The model's own array of times, if all of them are made dates."""
-        return None
-
-    def _pace_under(self, model: Any) -> Float[Array, " dates"]:
+    def date_speeds(self, model: Source) -> Float[Array, " dates"]:
         """How fast each date moves as time passes: a right to exercise today remains one."""
-        return jnp.where(self._dates_under(model) > 0, 0.0, 1.0)
+        return _is_today(self.schedule(model))
+
+
+@numpy_unless_traced
+def _is_today(dates: EitherArray) -> Array:
+    return namespace(dates).where(dates > 0, 0.0, 1.0)
 
 
 class Dated(Contract):
@@ -76,7 +49,7 @@ class Dated(Contract):
 
     dates: eqx.AbstractVar[Array]
 
-    def _dates_under(self, model: Any) -> Float[Array, " dates"]:
+    def schedule(self, model: Source) -> Float[Array, " dates"]:
         return self.dates
 
     def conditions(self) -> Iterator[Condition]:
@@ -92,13 +65,20 @@ def as_dates(dates: Numbers) -> Float[Array, " dates"]:
     return dates if dates.ndim else as_array("dates", [dates], 1)
 
 
-def evenly_spaced(maturity: Numbers, count: Any) -> Float[Array, " count"]:
-    """`count` dates that end at `maturity`. Today is not among them.
+def evenly_spaced(maturity: Numbers, count: Count) -> Float[Array, " count"]:
+    """Evenly spaced dates. Today is not among them.
+
+    **Arguments:**
+
+    - `maturity`: the last date, in years.
+    - `count`: how many dates.
+
+    **Returns:** the dates, in years from today.
 
     >>> evenly_spaced(maturity=1.0, count=4).tolist()
     [0.25, 0.5, 0.75, 1.0]
     """
-    return fractions_of(maturity, np.arange(1, as_count("count", count, 1, 10**6) + 1))
+    return fractions_of(maturity, np.arange(1, as_count("count", count, 1, MAX_DATES) + 1))
 
 
 def fractions_of(maturity: Numbers, numerators: np.ndarray) -> Array:

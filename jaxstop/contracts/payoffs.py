@@ -1,28 +1,23 @@
 """What exercise pays, as a function of the time and the asset prices."""
 
 import abc
-import contextlib
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..backend.rows import row_max, row_min, row_sum
 from ..support.arrays import (
+    EitherArray,
     Index,
     Numbers,
     Scalar,
     as_array,
     by_row,
-    each_path,
-    row_max,
-    row_min,
-    row_sum,
+    real,
 )
 from ..support.checks import Checked
-from ..support.user_code import as_function
 
 Prices = Float[Array, "assets *paths"]
 Memory = Float[Array, "memory *paths"]
@@ -34,8 +29,8 @@ class Payoff(Checked):
     @abc.abstractmethod
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array: ...
 
-    def initial_memory(self, assets: int) -> Float[Array, " memory"]:
-        return jnp.zeros(0)
+    def initial_memory(self, assets: int) -> Float[EitherArray, " memory"]:
+        return np.zeros(0, real())
 
     def remember(self, date: Index, time: Scalar, prices: Prices, memory: Memory) -> Array:
         """The memory after seeing the prices on the date with this index."""
@@ -48,57 +43,30 @@ class Payoff(Checked):
     def check_assets(self, assets: int) -> None:
         """Raise if the payoff makes no sense on this many assets."""
 
+    @property
+    def reads_every_date(self) -> bool:
+        """Whether prices on the dates before exercise matter, as to an average or a barrier."""
+        return False
+
     def core(self) -> "Payoff":
         """The payoff inside any barrier or average."""
+        return self
+
+    def staged(self, assets: int) -> "Payoff":
+        """The payoff with the user's functions in it traced now, and their form checked."""
+        return self
+
+    def padded(self, length: int) -> "Payoff":
+        """The payoff with any arrays that have an entry a date extended to this length."""
         return self
 
     def __call__(self, time: Numbers, prices: Numbers) -> Array:
         """The amount on one path, were `time` the first date."""
         time, prices = as_array("time", time), jnp.atleast_1d(as_array("prices", prices, 1))
         self.check_assets(len(prices))
-        memory = self.remember(0, time, prices, self.initial_memory(len(prices)))
+        memory = self.remember(0, time, prices, jnp.asarray(self.initial_memory(len(prices))))
         survival = self.survival(prices)
         return self.amount(time, prices, memory) * (1 if survival is None else survival)
-
-
-class FunctionPayoff(Payoff):
-    """A user's function `(t, x) -> amount` of one path."""
-
-    function: Callable[..., Any]
-
-    def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
-        return each_path(lambda x: self.function(time, x), prices)
-
-    def check_assets(self, assets: int) -> None:
-        check_amount(self.function, assets)
-
-
-def as_payoff(payoff: Any) -> Payoff:
-    if isinstance(payoff, Payoff):
-        return payoff
-    return FunctionPayoff(as_function("payoff", payoff, "t", "x"))
-
-
-def check_amount(function: Callable[..., Any], assets: int, *others: Array) -> None:
-    time = jnp.zeros(())
-    # JAX clamps an index that is out of range, where NumPy objects.
-    with contextlib.suppress(AttributeError, TypeError), np.errstate(all="ignore"):
-        try:
-            jax.eval_shape(lambda: function(time, np.ones(assets), *others))
-        except IndexError as error:
-            raise ValueError(f"payoff reads past the model's {assets} assets: {error}.") from None
-    try:
-        result = jax.eval_shape(lambda x: function(time, x, *others), jnp.ones(assets))
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise ValueError(
-            "payoff must be written with jax.numpy: jnp.maximum for max, jnp.where for if, "
-            "jnp.exp for math.exp or np.exp."
-        ) from error
-    if getattr(result, "shape", None) != ():
-        raise ValueError(
-            f"payoff must return one number for one path; got {getattr(result, 'shape', result)}. "
-            "x is a vector even for one asset, so write x[0]."
-        )
 
 
 class Vanilla(Payoff):
@@ -140,6 +108,10 @@ class Single(Vanilla):
 class Put(Single):
     """The strike less the price, if positive.
 
+    **Arguments:**
+
+    - `strike`: the strike price.
+
     >>> float(Put(strike=40)(0.0, [36.0]))
     4.0
     """
@@ -150,7 +122,12 @@ class Put(Single):
 
 
 class Call(Single):
-    """The price less the strike, if positive."""
+    """The price less the strike, if positive.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    """
 
     __init__ = Vanilla.__init__
 
@@ -158,7 +135,12 @@ class Call(Single):
 
 
 class MaxCall(Vanilla):
-    """A call on the largest price."""
+    """The largest price less the strike, if positive.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    """
 
     __init__ = Vanilla.__init__
 
@@ -169,7 +151,12 @@ class MaxCall(Vanilla):
 
 
 class MinPut(Vanilla):
-    """A put on the smallest price."""
+    """The strike less the smallest price, if positive.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    """
 
     __init__ = Vanilla.__init__
 
@@ -180,7 +167,12 @@ class MinPut(Vanilla):
 
 
 class SpreadCall(Vanilla):
-    """A call on the first of two prices less the second."""
+    """The first of two prices less the second and the strike, if positive.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    """
 
     __init__ = Vanilla.__init__
 
@@ -214,7 +206,13 @@ class Basket(Weighted):
 
 
 class BasketPut(Basket):
-    """A put on the weighted sum of the prices; by default on their mean."""
+    """A put on the weighted sum of the prices.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    - `weights`: one for each asset, of either sign. By default the basket is the mean.
+    """
 
     __init__ = Weighted.__init__
 
@@ -222,7 +220,13 @@ class BasketPut(Basket):
 
 
 class BasketCall(Basket):
-    """A call on the weighted sum of the prices; by default on their mean."""
+    """A call on the weighted sum of the prices.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    - `weights`: one for each asset, of either sign. By default the basket is the mean.
+    """
 
     __init__ = Weighted.__init__
 
@@ -235,7 +239,13 @@ class Geometric(Weighted):
 
 
 class GeometricPut(Geometric):
-    """A put on the product of the prices raised to their weights; by default 1 / assets."""
+    """A put on the product of the prices, each raised to its weight.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    - `weights`: one for each asset. By default the product is the geometric mean.
+    """
 
     __init__ = Weighted.__init__
 
@@ -243,7 +253,13 @@ class GeometricPut(Geometric):
 
 
 class GeometricCall(Geometric):
-    """A call on the product of the prices raised to their weights; by default 1 / assets."""
+    """A call on the product of the prices, each raised to its weight.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    - `weights`: one for each asset. By default the product is the geometric mean.
+    """
 
     __init__ = Weighted.__init__
 

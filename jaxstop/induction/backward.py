@@ -1,4 +1,12 @@
-"""The backward induction, as one scan over dates."""
+"""The backward induction, as one scan over the dates.
+
+Numbers cite C. Bayer, M. Redmann and J. Schoenmakers, "Dynamic programming for optimal stopping
+via pseudo-regression". Its four algorithms are this scan with two choices:
+
+                         points from a measure, projected     along paths, least squares
+    Tsitsiklis-van Roy   Algorithm 1, (3.2) to (3.5)          (2.4), (2.5)
+    Longstaff-Schwartz   section 3.2, (3.6) to (3.8)          (2.6) to (2.8)
+"""
 
 import dataclasses
 import functools
@@ -8,112 +16,76 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..chain.chain import Chain
-from ..chain.pilots import scattered_prices
-from ..chain.problem import Problem
-from ..regression.features import Features, RawPrices
-from ..regression.regression import Task
-from ..regression.surface import Frame, Surface
-from ..sampling.bits import Seed
-from ..sampling.chunks import Placement
-from ..support.arrays import frozen, put
-from ..support.checks import Status
-from ..support.compilation import compiled
+from ..backend.chunks import Placement
+from ..backend.compilation import compiled
+from ..backend.loops import when
+from ..designs.design import Design, Experiment
+from ..process.pilots import price_range
+from ..process.process import Process, count_features
+from ..regression.regressor import Regressor
+from ..sampling.draws import Draws
+from ..support.arrays import zeros
 from ..support.progress import tick
 from .boundary import boundary_correction
 from .methods import Method
-from .policy import Policy
-from .rule import Rule
+from .rule import Learnt, Rule
+
+
+def backward_induction(
+    method: Method, design: Design, regressor: Regressor, rule: Rule, length: int, progress: bool
+) -> Rule:
+    """Fit the continuation value on each date, from the last but one back to the first."""
+    # Under jit, so that finding their shapes and using them share one trace.
+    prepare, fit = jax.jit(lambda *a: regressor.prepare(*a)), jax.jit(lambda *a: regressor.fit(*a))
+
+    def regress(store: PyTree, is_new: Array | bool, date: Array, carry: PyTree) -> PyTree:
+        prepared, targets, rule = carry
+        sample = design.sample(store, date)
+        # G^-1 of (3.1), once for as long as the points last.
+        prepared = lax.cond(is_new, prepare, lambda *_: prepared, sample, date)
+        # Y of (3.2) or (3.7), through v = max(f, c) of (3.5) on the later dates.
+        targets = design.targets(store, date, functools.partial(method.target, rule), targets)
+        # beta = G^-1 M'Y / M of (3.3), or least squares by (2.12); c = beta . psi by (3.4).
+        fitted = fit(prepared, sample, targets)
+        correction = None
+        if method.correct_boundary:
+            correction = boundary_correction(rule, date, fitted, sample, targets)
+        return prepared, targets, rule.with_date(date, fitted, correction)
+
+    def step(state: tuple[PyTree, PyTree], date: Array) -> tuple[tuple[PyTree, PyTree], None]:
+        # U from the measure, and X on from U.
+        store, is_new = design.draw(state[0], date)
+        carry = when(date < rule.last, functools.partial(regress, store, is_new, date), state[1])
+        if progress:
+            tick("fit", length - 1, carry[1].ravel()[0])
+        return (store, carry), None
+
+    store, dates = design.first_store(), jnp.arange(length - 1, dtype=jnp.int32)
+    sample = jax.eval_shape(design.sample, store, dates[0])
+    prepared = zeros(jax.eval_shape(prepare, sample, dates[0]))
+    targets = sample.chunks.blank(jnp.zeros((rule.terms.modes, sample.chunks.size)))
+    correction = jnp.zeros(rule.terms.modes) if method.correct_boundary else None
+    learnt = zeros(Learnt(jax.eval_shape(fit, prepared, sample, targets), correction), length - 1)
+    start = prepared, targets, dataclasses.replace(rule, learnt=learnt)
+    (_, (_, _, rule)), _ = lax.scan(step, (store, start), dates, reverse=True)
+    return rule
 
 
 @compiled
 def learn(
-    problem: Problem,
-    method: Method,
-    drift: Array | None,
-    seed: Seed,
-    placement: Placement,
-    progress: bool,
-) -> Policy:
-    chain, dates = problem.chain(drift, fitting=True), len(problem.dates)
-    regression, basis = method.regression, method.basis
-    features = method.features
-    if features is None:
-        natural = regression.natural_features(chain.positive)
-        features = natural if basis.standardized else RawPrices()
-    feature_count = count_features(chain, features)
-    assert method.paths is not None
-    functions = basis.checked_count(feature_count, method.paths)
-    width = max(chain.width(feature_count), functions // 16)
-    chunks = placement.chunks(method.paths, width, unit=method.sampler.unit)
-    task = Task(
-        chain,
-        features,
-        basis,
-        method.sampler,
-        chunks,
-        seed,
-        sides=1 + method.control,
-        horizon=method._horizon(dates),
-        keeps_payoff=method.correct_boundary,
+    process: Process, method: Method, draws: Draws, placement: Placement, progress: bool
+) -> tuple[Learnt | None, Array | None]:
+    """What is learnt, and a range of prices to plot it over. `method` is filled in and staged."""
+    assert method.features is not None and method.paths is not None
+    features = count_features(method.features, process.assets, process.size)
+    schedule = process.schedule
+    functions = method.basis.checked_count(features, method.paths)
+    chunks = placement.stored(method.paths, process.width(features, functions), draws.sampler.unit)
+    experiment = Experiment(
+        process, method.features, draws, chunks, method.control, method.looks_to_the_end
     )
-
-    if dates == 1:
-        row = jnp.zeros((1, feature_count + basis.payoff))
-        surfaces = Surface.zeros(Frame(row, row), dates, chain.rights.modes, functions)
-    else:
-        surfaces = _induce(task, method, functions, progress)
-    failure = "the fit met a NaN or infinity in the payoff, features, basis or paths"
-    status = (
-        Status.of(problem.conditions())
-        | Status.of(regression.conditions())
-        | Status.flagging([(failure, ~jnp.isfinite(surfaces.coefficients).all())])
-    )
-    method = dataclasses.replace(method, features=features)
-    return frozen(
-        Policy(
-            method,
-            chain.dates,
-            status,
-            chain.payoff,
-            chain.rights,
-            surfaces,
-            _price_range(chain) if chain.size <= 2 else None,
-            chain.assets,
-            chain.size,
-        )
-    )
-
-
-def _price_range(chain: Chain) -> Array:
-    prices = jnp.append(scattered_prices(chain, 0.8), chain.market_today()[: chain.assets])
-    return jnp.stack([prices.min(), prices.max()])
-
-
-def count_features(chain: Chain, features: Features) -> int:
-    prices, rest = jnp.ones((chain.assets, 1)), jnp.ones((chain.size - chain.assets, 1))
-    return len(jax.eval_shape(lambda: features(jnp.zeros(()), prices, rest)))
-
-
-def _induce(task: Task, method: Method, functions: int, progress: bool) -> Surface:
-    dates, rights = len(task.chain.dates), task.chain.rights
-    store, frame, regress = method.regression.begin(task)
-
-    def step(carry: tuple[PyTree, Surface], date: Array) -> tuple[tuple[PyTree, Surface], None]:
-        store, surfaces = carry
-        target = functools.partial(method._target, Rule(surfaces, task.basis, rights))
-        store, fit = regress(store, date, target)
-        surfaces = put(surfaces, date, fit.surface)
-        if method.correct_boundary:
-            correction = boundary_correction(Rule(surfaces, task.basis, rights), date, fit)
-            surfaces = dataclasses.replace(
-                surfaces, correction=put(surfaces.correction, date, correction)
-            )
-        if progress:
-            tick("fit", dates - 1, fit.surface.rank)
-        return (store, surfaces), None
-
-    # Nothing follows the last date, so its surface stays zero.
-    surfaces = Surface.zeros(frame, dates, rights.modes, functions)
-    (_, surfaces), _ = lax.scan(step, (store, surfaces), jnp.arange(dates - 1), reverse=True)
-    return surfaces
+    design, regressor = method.regression.parts(experiment, method.basis)
+    rule = Rule(None, method.features, method.basis, process.terms, schedule.last)
+    if schedule.length > 1:
+        rule = backward_induction(method, design, regressor, rule, schedule.length, progress)
+    return rule.learnt, price_range(process)

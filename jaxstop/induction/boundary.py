@@ -1,4 +1,4 @@
-"""Correct a fit where it matters: on the exercise boundary.
+"""Correct a fit where it matters: on the boundary between holding and acting.
 
 A polynomial rounds off the knee that the continuation value has there, always to the same
 side. The price loses only the square of that error, but vega and rho carry all of it.
@@ -7,41 +7,64 @@ side. The price loses only the square of that error, but vega and rho carry all 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..regression.regression import Fit
-from ..regression.sample import Points
-from ..sampling.chunks import Batch
+from ..backend.chunks import Batch
+from ..backend.fusion import unfused
+from ..contracts.terms import ByMode
+from ..regression.basis_matrix import Targets
+from ..regression.regressor import Fit, Points, Sample
 from ..support.arrays import Index, safe_divide
-from .rule import Rule, boundary_width, margin_sums
+from .bellman import bellman
+from .rule import Rule
 
+# The boundary's width is this share of the mean margin by which acting wins: wide enough to hold
+# many paths, and narrow enough that their density is about even across it.
+_SHARE_OF_WINNING_MARGIN = 0.5
+# Where acting hardly ever wins, it is at least this share of the mean size of all margins.
+_SHARE_OF_ANY_MARGIN = 0.02
 # The size that a correction is expected to have, in widths; a noisier one is shrunk.
 _EXPECTED_CORRECTION = 0.3
 
 
-def boundary_correction(rule: Rule, date: Index, fit: Fit) -> Float[Array, " modes"]:
+def boundary_correction(
+    rule: Rule, date: Index, fit: Fit, sample: Sample, targets: Targets
+) -> Float[Array, " modes"]:
     """For each mode, the mean by which holding beats its fit on points near the boundary."""
-    chunks, rights = fit.sample.chunks, rule.rights
 
-    def measure(batch: Batch, points: Points, targets: Array) -> tuple[Array, ...]:
-        assert points.payoff is not None
-        choice = rule.choose(date, points.features, points.payoff)
-        margin = points.payoff + choice.remainder - choice.hold
-        realised = (
-            points.payoff + rights.after_exercise(date, targets) - rights.after_holding(targets)
-        )
-        is_open = choice.allowed & (points.payoff > 0) & (fit.sample.masks(batch, points)[-1] > 0)
-        return margin_sums(margin, is_open), margin, margin - realised, is_open
+    def measure(points: Points, usable: Array, targets: ByMode) -> tuple[Array, ...]:
+        first, *others = rule.actions(date, points.amounts)
+        fitted = unfused(lambda fit, points: fit(rule.basis, points), fit, points)
+        # The best of the other actions, set against the first.
+        closed = first._replace(allowed=False)
+        rival = bellman((closed, *others), fitted, rule.terms.issuer_decides)
+        advantage = rival.realised(fitted) - first.worth(fitted)
+        surprise = advantage - (rival.realised(targets) - first.worth(targets))
+        margin = -advantage if rule.terms.issuer_decides else advantage
+        is_contested = rival.acts & first.allowed & usable
+        return margin_sums(margin, is_contested), margin, surprise, is_contested
 
-    sums, *measured = chunks.map(measure, fit.sample.points, fit.targets)
+    sums, *measured = sample.map(measure, targets)
     width = boundary_width(sums.sum(0))
 
-    def moments(batch: Batch, margin: Array, residual: Array, is_open: Array) -> Array:
-        weight = jnp.where(
-            is_open & (jnp.abs(margin) < width), 1 - safe_divide(margin, width) ** 2, 0
-        )
-        weighted = weight * safe_divide(residual, width)
-        return jnp.stack([weight, weighted, weighted**2]).sum(-1)
+    def moments(batch: Batch, margin: Array, surprise: Array, is_contested: Array) -> tuple:
+        closeness = jnp.maximum(1 - safe_divide(margin, width) ** 2, 0)
+        weight = jnp.where(is_contested & (width > 0), closeness, 0)
+        weighted = weight * safe_divide(surprise, width)
+        return weight.sum(-1), weighted.sum(-1), (weighted**2).sum(-1)
 
-    count, total, squares = chunks.sum(moments, *measured)
+    count, total, squares = sample.chunks.sum(moments, *measured)
     variance = safe_divide(squares + 1, count**2)
     trust = _EXPECTED_CORRECTION**2 / (_EXPECTED_CORRECTION**2 + variance)
     return width[:, 0] * trust * safe_divide(total, count)
+
+
+def margin_sums(margin: Float[Array, "modes paths"], is_contested: Array) -> Array:
+    """Counts and total sizes of the margins by which acting wins, and of all margins."""
+    groups = is_contested & ((margin > 0) | jnp.array([False, True])[:, None, None])
+    sizes = jnp.where(jnp.array([False, True])[:, None, None, None], jnp.abs(margin), 1)
+    return jnp.where(groups, sizes, 0).sum(-1, keepdims=True)
+
+
+def boundary_width(sums: Array) -> Float[Array, "modes 1"]:
+    """How small a margin counts as on the boundary."""
+    winning, overall = safe_divide(sums[1], sums[0])
+    return jnp.maximum(_SHARE_OF_WINNING_MARGIN * winning, _SHARE_OF_ANY_MARGIN * overall)

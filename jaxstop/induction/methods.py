@@ -2,19 +2,20 @@
 
 import abc
 import dataclasses
-from typing import Any
+import functools
+from typing import ClassVar, Self
 
 import equinox as eqx
-from jaxtyping import Array
 
-from ..chain.trajectory import Observation
-from ..regression.bases import Basis, as_basis
-from ..regression.features import Features, as_features
-from ..regression.regression import Regression
+from ..contracts.terms import ByMode
+from ..process.process import Observation, count_features
+from ..regression.bases import Basis, BasisLike, as_basis
+from ..regression.features import Features, FeaturesLike, as_features
 from ..sampling.samplers import Independent, Sampler
-from ..support.arrays import Index
+from ..support.arrays import Count, Index
 from ..support.checks import as_count, as_flag, require_type
 from ..support.display import Rows, Summary, describe
+from .regressions import Regression
 from .rule import Rule
 
 
@@ -28,14 +29,17 @@ class Method(Summary):
     importance: bool = eqx.field(static=True)
     correct_boundary: bool = eqx.field(static=True)
 
+    # Whether a target reads every later date, or the next alone.
+    looks_to_the_end: ClassVar[bool]
+
     def __init__(
         self,
-        regression: Any,
-        basis: Any,
+        regression: Regression,
+        basis: BasisLike,
         *,
-        paths: Any = None,
-        features: Any = None,
-        sampler: Any = None,
+        paths: Count | None = None,
+        features: FeaturesLike | None = None,
+        sampler: Sampler | None = None,
         control: bool = False,
         importance: bool = False,
         correct_boundary: bool = False,
@@ -51,51 +55,77 @@ class Method(Summary):
         self.correct_boundary = as_flag("correct_boundary", correct_boundary)
 
     @abc.abstractmethod
-    def _horizon(self, dates: int) -> int:
-        """How many dates ahead a target looks."""
+    def target(self, rule: Rule, date: Index, seen: Observation, later: ByMode) -> ByMode:
+        """One step of a target, from a date to the one before."""
 
-    @abc.abstractmethod
-    def _target(self, rule: Rule, date: Index, seen: Observation, later: Array) -> Array: ...
+    def staged(self, assets: int, state_size: int) -> Self:
+        """The method with the user's functions in it traced now."""
+        assert self.features is not None
+        features = self.features.staged(state_size)
+        basis = self.basis.staged(functools.partial(count_features, features, assets, state_size))
+        return dataclasses.replace(self, features=features, basis=basis)
 
     def _rows(self) -> Rows:
         names = [field.name for field in dataclasses.fields(self)]
         return [(name, describe(getattr(self, name))) for name in names]
 
 
-def as_sampler(sampler: Any) -> Sampler:
+def as_sampler(sampler: Sampler) -> Sampler:
     require_type("sampler", sampler, Sampler, "Independent(), Antithetic() or Sobol()")
     return sampler
 
 
 class TsitsiklisVanRoy(Method):
-    """Regress the next date's fitted value. Errors add up over many dates.
+    """Regress the next date's fitted value. It is the cheaper, but errors add up over many dates.
 
-    The arguments are those of `LongstaffSchwartz`.
+    **Arguments:**
+
+    - `regression`: where the points lie and how they are fitted: `LeastSquares` or
+      `PseudoRegression`.
+    - `basis`: `Hermite`, a `FunctionBasis`, or a function from one path's features to a vector.
+    - `paths`: how many to fit on. By default 2^17, or all the fitting rows of given `Paths`.
+    - `features`: what the basis sees of the state: built-in features such as `Largest`, or a
+      function `(t, state) -> vector`. By default the log prices, or prices that may be negative.
+    - `sampler`: how normals are drawn: `Independent()` by default, `Antithetic()` or `Sobol()`.
+    - `control`: whether to subtract a control variate, a martingale made from the fit.
+    - `importance`: whether to shift the paths to the money when exercise is rare.
+    - `correct_boundary`: whether to shift each fit by its mean error near the exercise boundary.
+
+    `sampler`, `control` and `importance` also become the defaults for valuing the policy.
     """
 
     __init__ = Method.__init__
 
-    def _horizon(self, dates: int) -> int:
-        return 1
+    looks_to_the_end: ClassVar[bool] = False
 
-    def _target(self, rule: Rule, date: Index, seen: Observation, later: Array) -> Array:
-        return rule.step_back(date, seen, None)[0]
+    def target(self, rule: Rule, date: Index, seen: Observation, later: ByMode) -> ByMode:
+        """Y = v(X), equation (3.2)."""
+        return rule.fitted_step_back(date, seen)
 
 
 class LongstaffSchwartz(Method):
     """Regress the cash flow that the policy goes on to collect.
 
-    `paths` counts fitting paths: by default 2^17, or all the fitting rows of a `Paths`.
-    `features` stand between the state and the basis. `sampler` draws the normals, `control`
-    subtracts a martingale made from the fit, and `importance` steers paths to the money when
-    exercise is rare. These three also become the defaults for valuing the policy.
-    `correct_boundary` shifts each date's fit by its mean error near the exercise boundary.
+    **Arguments:**
+
+    - `regression`: where the points lie and how they are fitted: `LeastSquares` or
+      `PseudoRegression`.
+    - `basis`: `Hermite`, a `FunctionBasis`, or a function from one path's features to a vector.
+    - `paths`: how many to fit on. By default 2^17, or all the fitting rows of given `Paths`.
+    - `features`: what the basis sees of the state: built-in features such as `Largest`, or a
+      function `(t, state) -> vector`. By default the log prices, or prices that may be negative.
+    - `sampler`: how normals are drawn: `Independent()` by default, `Antithetic()` or `Sobol()`.
+    - `control`: whether to subtract a control variate, a martingale made from the fit.
+    - `importance`: whether to shift the paths to the money when exercise is rare.
+    - `correct_boundary`: whether to shift each fit by its mean error near the exercise boundary.
+
+    `sampler`, `control` and `importance` also become the defaults for valuing the policy.
     """
 
     __init__ = Method.__init__
 
-    def _horizon(self, dates: int) -> int:
-        return dates - 1
+    looks_to_the_end: ClassVar[bool] = True
 
-    def _target(self, rule: Rule, date: Index, seen: Observation, later: Array) -> Array:
-        return rule.step_back(date, seen, later)[0]
+    def target(self, rule: Rule, date: Index, seen: Observation, later: ByMode) -> ByMode:
+        """Y = f(X) at the first date on which the rule stops, equation (3.7)."""
+        return rule.step_back(date, seen, later)

@@ -1,73 +1,116 @@
 """A learnt exercise policy."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..chain.chain import cash_flow
-from ..contracts.contract import Rights
-from ..contracts.payoffs import Payoff
-from ..regression.expectation import as_rows
-from ..regression.features import Features
-from ..regression.surface import Surface
-from ..support.arrays import Numbers, known
-from ..support.checks import Status
-from ..support.compilation import compiled
+from ..backend.compilation import compiled
+from ..backend.loops import padded_length
+from ..contracts.terms import Terms
+from ..process.process import amounts_on
+from ..regression.regressor import Points
+from ..support.arrays import (
+    Count,
+    EitherArray,
+    Index,
+    Numbers,
+    as_rows,
+    concrete,
+    namespace,
+    to_device,
+    with_array_leaves,
+)
 from ..support.display import Rows, Summary, describe, numbers
+from ..support.host import numpy_unless_traced, resized
+from ..support.status import Status
 from .methods import Method
-from .rule import Rule
+from .rule import Learnt, Rule
 
 
 class Policy(Summary):
-    """Continuation values and exercise decisions for any date and state.
+    """Continuation values and exercise decisions for any date and state. `fit` makes one.
 
-    A `date` is an index into `dates`. A `state` has the prices on its last axis, followed by
-    any other state of the model and the payoff's memory; with one entry, any shape will do.
-    For a `Swing`, `rights` says how many are left. Values are in money of that date.
+    **Attributes:**
+
+    - `method`: how it was fitted, with its features and its number of paths filled in.
+    - `dates`: the times at which it decides.
+    - `status`: why its values are NaN, if they are.
+    - `assets`: how many prices the state starts with.
+    - `state_size`: the numbers in a state: the prices, any other state of the model, and then the
+      payoff's memory.
+    - `degenerate`: for each date, whether too few paths, or none apart, lowered the fit's rank.
     """
 
     method: Method
     dates: Float[Array, "..."]
     status: Status
-    _payoff: Payoff
-    _rights: Rights
-    _surfaces: Surface
+    _terms: Terms
+    _learnt: Learnt | None
     _price_range: Float[Array, "..."] | None  # where prices lie, if the state can be plotted
     assets: int = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
 
     @property
     def degenerate(self) -> Bool[Array, "..."]:
-        """For each date, whether too few paths, or none apart, made the fit lower its rank."""
-        return self._surfaces.degenerate
+        flags = getattr(self._learnt and self._learnt.fits, "degenerate", None)
+        return (
+            to_device(np.zeros(self.dates.shape, bool)) if flags is None else _with_last_date(flags)
+        )
 
-    @property
-    def _features(self) -> Features:
-        assert self.method.features is not None
-        return self.method.features
+    def continuation_value(
+        self, date: Index | np.integer, state: Numbers, *, rights: Count | None = None
+    ) -> Float[Array, "..."]:
+        """The fitted value of not exercising.
 
-    def continuation_value(self, date: Any, state: Numbers, *, rights: Any = None) -> Array:
-        """The fitted value of not exercising."""
+        **Arguments:**
+
+        - `date`: an index into `dates`.
+        - `state`: states, along the last axis. If a state is one number, any shape will do.
+        - `rights`: how many a `Swing` has left; by default all.
+
+        **Returns:** a value for each state, in money of that date.
+        """
         return self._query(date, state, rights)[0]
 
-    def should_exercise(self, date: Any, state: Numbers, *, rights: Any = None) -> Array:
+    def should_exercise(
+        self, date: Index | np.integer, state: Numbers, *, rights: Count | None = None
+    ) -> Bool[Array, "..."]:
+        """The policy's decision.
+
+        **Arguments:**
+
+        - `date`, `state`, `rights`: as for `continuation_value`.
+
+        **Returns:** for each state, whether to exercise.
+        """
         return self._query(date, state, rights)[1]
 
-    def _rule(self, rights: Rights) -> Rule:
-        return Rule(self._surfaces, self.method.basis, rights)
+    def _rule(self, terms: Terms) -> Rule:
+        """The policy as compiled programs take it, to act on terms that are staged and padded."""
+        count = len(self.dates)
+        method = self.method.staged(self.assets, self.state_size)
+        assert method.features is not None
+        learnt = resized(with_array_leaves(self._learnt), padded_length(count) - 1)
+        return Rule(learnt, method.features, method.basis, terms, to_device(np.int32(count - 1)))
 
-    def _query(self, date: Any, state: Numbers, rights: Any) -> tuple[Array, Array, Array]:
-        count, index = len(self.dates), known(date)
+    def _query(
+        self, date: Index | np.integer, state: Numbers, rights: Count | None
+    ) -> tuple[Array, Array, Array]:
+        """The continuation value, the decision and the payoff."""
+        count, index = len(self.dates), concrete(date)
         is_whole = jnp.ndim(date) == 0 and jnp.issubdtype(jnp.result_type(date), jnp.integer)
         if not is_whole or (index is not None and not -count <= index < count):
             raise ValueError(f"date must be an index into the {count} dates; got {date!r}.")
         rows, shape = as_rows("state", state, self.state_size)
-        mode = 0 if rights is None else self._rights.mode_with(rights)
-        hold, exercise, payoff = _look_up(self, jnp.int32(date), rows, mode)
-        return hold.reshape(shape), exercise.reshape(shape), payoff.reshape(shape)
+        mode = 0 if rights is None else self._terms.mode_with(rights)
+        policy = with_array_leaves(self)
+        rule = policy._rule(policy._terms.staged(self.assets))
+        figures = _look_up(
+            rule, policy.dates, self.status, jnp.int32(date), rows, self.assets, mode
+        )
+        holding, acts, payoff = (figure.reshape(shape) for figure in figures)
+        return holding, acts, payoff
 
     def _rows(self) -> Rows:
         state = f"{self.state_size} numbers, of which {self.assets} are prices"
@@ -83,15 +126,22 @@ class Policy(Summary):
         return rows if status.ok.all() else [*rows, ("status", status.message)]
 
 
+@numpy_unless_traced
+def _with_last_date(flags: EitherArray) -> Array:
+    xp = namespace(flags)
+    return xp.concatenate([flags, xp.zeros_like(flags[..., :1])], -1)
+
+
 @compiled
-def _look_up(policy: Policy, date: Array, state: Array, mode: int) -> tuple[Array, Array, Array]:
-    count = len(policy.dates)
-    in_range, date = (-count <= date) & (date < count), date % count
-    time, prices = policy.dates[date], state[: policy.assets]
-    payoff = cash_flow(policy._payoff, policy.assets, time, state)
-    features = policy._features(time, prices, state[policy.assets :])
-    choice = policy._rule(policy._rights).choose(date, features, payoff)
-    survival = policy._payoff.survival(prices)
+def _look_up(
+    rule: Rule, dates: Array, status: Status, date: Array, state: Array, assets: int, mode: int
+) -> tuple[Array, Array, Array]:
+    in_range, date = (-len(dates) <= date) & (date < len(dates)), date % len(dates)
+    time, prices = dates[date], state[:assets]
+    amounts = amounts_on(rule.terms, assets, time, state)
+    points = Points(rule.features(time, prices, state[assets:]), amounts)
+    decision = rule.decide(date, amounts, rule.continuation(date, points))
+    survival = rule.terms.payoff.survival(prices)
     alive = jnp.ones(()) if survival is None else survival
-    hold = jnp.where(in_range, policy.status.guard(alive * choice.hold[mode]), jnp.nan)
-    return hold, choice.exercise[mode] & (alive > 0) & ~jnp.isnan(hold), alive * payoff
+    holding = jnp.where(in_range, status.guard(alive * decision.holding[mode]), jnp.nan)
+    return holding, decision.acts[mode] & (alive > 0) & ~jnp.isnan(holding), alive * amounts[0]

@@ -1,109 +1,103 @@
-"""One date of dynamic programming under fitted continuation values."""
+"""Decisions under fitted continuation values."""
 
-from typing import NamedTuple
+import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from ..chain.trajectory import Observation, first_side
-from ..contracts.contract import Rights
+from ..backend.fusion import fetch, unfused
+from ..contracts.terms import Action, Amounts, ByMode, Date, Terms
+from ..process.process import Observation, own_side
 from ..regression.bases import Basis
-from ..regression.surface import Surface
-from ..support.arrays import Index, by_row, pick, safe_divide
-from ..support.derivatives import crossing
-from ..support.kernels import kernel
+from ..regression.features import Features
+from ..regression.regressor import Fit, Points
+from ..support.arrays import Index, by_row, pick, put
+from .bellman import Decision, bellman
+
+OnSides = Float[Array, "modes sides chunk"]
 
 
-class Choice(NamedTuple):
-    """For each mode: the fitted worth of holding, of what exercise leaves, and the decision."""
+class Learnt(eqx.Module):
+    """A row for each date but the last, which nothing follows."""
 
-    hold: Array
-    remainder: Array
-    allowed: Array
-    exercise: Array
+    fits: Fit
+    # For each mode, added to the worth of holding; see `boundary`.
+    corrections: Float[Array, "... modes"] | None
 
 
 class Rule(eqx.Module):
-    surfaces: Surface
+    """What was learnt, with all that it takes to act on it. With one date nothing is learnt."""
+
+    learnt: Learnt | None
+    features: Features
     basis: Basis
-    rights: Rights
+    terms: Terms
+    last: Int[Array, ""]
 
-    def choose(self, date: Index, features: Array, payoff: Array) -> Choice:
-        def evaluate(surface: Surface, features: Array, payoff: Array) -> tuple[Array, Array]:
-            continuation = surface(self.basis, features, payoff)
-            correction = jnp.where(payoff > 0, by_row(surface.correction, continuation), 0)
-            return continuation, self.rights.after_holding(continuation) + correction
+    def with_date(self, date: Index, fit: Fit, correction: Array | None) -> "Rule":
+        return dataclasses.replace(self, learnt=put(self.learnt, date, Learnt(fit, correction)))
 
-        continuation, hold = kernel(evaluate, pick(self.surfaces, date), features, payoff)
-        remainder = self.rights.after_exercise(date, continuation)
-        allowed = by_row(self.rights.allowed(date), hold)
-        return Choice(
-            hold, remainder, allowed, allowed & (payoff > 0) & (payoff + remainder > hold)
-        )
+    def continuation(self, date: Index, points: Points) -> ByMode:
+        """The fitted value of entering the next date in each mode."""
+        if self.learnt is None:
+            return jnp.zeros((self.terms.modes, *points.features.shape[1:]))
+        fit = pick(self.learnt.fits, self._row(date))
 
-    def step_back(self, date: Index, seen: Observation, later: Array | None) -> tuple[Array, Array]:
-        """Each mode's value a date earlier, and whether it exercised.
+        def evaluate(fit: Fit, points: Points, goes_on: Array) -> ByMode:
+            return jnp.where(goes_on, fit(self.basis, points), 0)
 
-        `later` is what each path goes on to collect after this date; without it, the fitted
-        continuation value stands in.
+        return unfused(evaluate, fit, points, date < self.last)
+
+    def actions(self, date: Index, amounts: Amounts) -> tuple[Action, ...]:
+        return self.terms.actions(Date(date, date >= self.last), amounts)
+
+    def decide(self, date: Index, amounts: Amounts, continuation: ByMode) -> Decision:
+        bonus = None
+        if self.learnt is not None and self.learnt.corrections is not None:
+            correction = fetch(self.learnt.corrections, self._row(date))
+            bonus = by_row(jnp.where(date < self.last, correction, 0), continuation)
+        return bellman(self.actions(date, amounts), continuation, self.terms.issuer_decides, bonus)
+
+    def step_back(self, date: Index, seen: Observation, later: ByMode) -> ByMode:
+        """A date earlier, the value of following the rule, when `later` is collected afterwards."""
+        continuation = self.continuation(date, Points(seen.features, seen.amounts))
+        decision = self.decide(date, *own_side((seen.amounts, continuation)))
+        return self._discounted(date, seen, continuation, decision.realised(later))
+
+    def fitted_step_back(self, date: Index, seen: Observation) -> ByMode:
+        """A date earlier, the best fitted worth of any action."""
+        continuation = self.continuation(date, Points(seen.features, seen.amounts))
+        decision = self.decide(date, *own_side((seen.amounts, continuation)))
+        return self._discounted(date, seen, continuation, decision.value)
+
+    def control_variate(self, date: Index, seen: Observation, continuation: OnSides) -> ByMode:
+        """The odd part of a step's fitted value, which with a good fit is most of its noise.
+
+        The draws and their opposites are equally likely, so its mean is zero whatever the fit.
+        It is NaN where the payoff or the fit is, which would otherwise pass for holding.
         """
-        choice = self.choose(
-            date, seen.features, seen.payoff if seen.signal is None else seen.signal
-        )
-        taken = jnp.where(choice.allowed, seen.payoff + choice.remainder, -jnp.inf)
-        estimate = jnp.maximum(choice.hold, taken)
-        exercised, payoff = first_side(choice.exercise), first_side(seen.payoff)
-        if later is None:
-            value = first_side(estimate)
-        else:
-            take = payoff + self.rights.after_exercise(date, later)
-            hold = self.rights.after_holding(later)
-            value = jnp.where(exercised, take, hold)
-            if seen.signal is not None:
-                value += _boundary_term(choice, seen.signal, take - hold)
-        factor = seen.discount * seen.weight
-        value *= first_side(factor)
-        if len(seen.payoff) == 2:
-            value -= _control(seen, factor * estimate)
-        # A NaN payoff or fit would otherwise pass for a decision to hold.
-        return jnp.where(jnp.isfinite(payoff + first_side(choice.hold)), value, jnp.nan), exercised
+        return unfused(lambda *a: self._odd_part(date, *a), seen, continuation)
 
+    def _odd_part(self, date: Index, seen: Observation, continuation: OnSides) -> ByMode:
+        is_sound = own_side(jnp.isfinite(seen.amounts[0] + continuation))
+        if not seen.is_antithetic:
+            return jnp.where(is_sound, 0, jnp.nan).astype(continuation.dtype)
+        value = seen.discount * seen.weight * self.decide(date, seen.amounts, continuation).value
+        odd_part = (value[:, 0] - value[:, 1]) / 2
+        if seen.likelihood is not None:
+            # Far from the money a shifted path's large weight would magnify the fit's errors.
+            pays = seen.amounts[0] > 0
+            is_unshifted = seen.likelihood[0] == seen.likelihood[1]
+            odd_part = jnp.where(is_unshifted | (pays[0] & pays[1]), odd_part, 0)
+        return jnp.where(is_sound, odd_part, jnp.nan)
 
-def _control(seen: Observation, worth: Array) -> Array:
-    """The odd part of a step's fitted worth, which with a good fit is most of its noise.
+    def _discounted(
+        self, date: Index, seen: Observation, continuation: OnSides, value: ByMode
+    ) -> ByMode:
+        factor = own_side(seen.discount * seen.weight)
+        return factor * value - self.control_variate(date, seen, continuation)
 
-    The draws and their mirror image are equally likely, so its mean is zero whatever the fit.
-    """
-    odd_part = (worth[:, 0] - worth[:, 1]) / 2
-    if seen.likelihood is None:
-        return odd_part
-    # A steered path far from the money has a large weight, which would magnify the fit's errors.
-    is_plain = seen.likelihood[0] == seen.likelihood[1]
-    return jnp.where(is_plain | ((seen.payoff[0] > 0) & (seen.payoff[1] > 0)), odd_part, 0)
-
-
-def _boundary_term(choice: Choice, signal: Array, advantage: Array) -> Array:
-    """Zero, with the derivative that comes from paths crossing the exercise boundary.
-
-    A path that crosses gains its realised advantage. The fitted advantage, which is 0 on the
-    boundary, is taken off it, and so the width of the smoothing adds next to no bias.
-    """
-    margin = first_side(signal + choice.remainder - choice.hold)
-    is_open = first_side(choice.allowed & (signal > 0))
-    width = boundary_width(margin_sums(margin, is_open))
-    surprise = jnp.where(is_open, advantage - margin, 0)
-    return crossing(margin, lax.stop_gradient(width)) * lax.stop_gradient(surprise)
-
-
-def margin_sums(margin: Array, is_open: Array) -> Array:
-    """Counts and total sizes of the margins by which exercise wins, and of all margins."""
-    groups = jnp.stack([is_open & (margin > 0), is_open]).astype(margin.dtype)
-    return jnp.stack([groups, groups * jnp.abs(margin)]).sum(-1, keepdims=True)
-
-
-def boundary_width(sums: Array) -> Array:
-    """How small a margin counts as on the boundary, for each mode."""
-    winning, overall = safe_divide(sums[1], sums[0])
-    return jnp.maximum(0.5 * winning, 0.02 * overall)
+    def _row(self, date: Index) -> Array:
+        # The last date reads the row before it, since a blank fit could be NaN.
+        return jnp.minimum(date, self.last - 1)

@@ -1,21 +1,31 @@
 """Correlated normals from independent ones, for any positive semidefinite correlation."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, as_array, product, row_sum, safe_divide, safe_sqrt
+from ..backend.fusion import unfused
+from ..backend.rows import row_sum
+from ..support.arrays import (
+    EitherArray,
+    Numbers,
+    as_array,
+    matmul,
+    namespace,
+    safe_divide,
+    safe_sqrt,
+)
 from ..support.checks import Condition, Domain
-from ..support.kernels import kernel
+from ..support.host import numpy_unless_traced
 
+# How far float32 may leave a valid correlation from being one.
 _ROUNDING = 1e-6
 
 
-class Mixer(eqx.Module):
+class CorrelationRoot(eqx.Module):
     """Multiplies by the symmetric root of the correlation, which exists where Cholesky's fails.
 
     For one number the root is `own * identity + common * ones`, at a cost linear in the assets.
@@ -24,17 +34,19 @@ class Mixer(eqx.Module):
     own: Float[Array, "..."]
     common: Float[Array, ""] | None
 
-    @staticmethod
-    def of(correlation: Array, assets: int) -> "Mixer":
-        if correlation.ndim:
-            return Mixer(_symmetric_root((correlation + correlation.T) / 2), None)
-        own = safe_sqrt(1 - correlation)
-        return Mixer(own, (safe_sqrt(1 + (assets - 1) * correlation) - own) / assets)
-
     def __call__(self, normals: Float[Array, "assets *paths"]) -> Float[Array, "assets *paths"]:
         if self.common is None:
-            return product(self.own, normals)
-        return self.own * normals + self.common * kernel(row_sum, normals)
+            return matmul(self.own, normals)
+        return self.own * normals + self.common * unfused(row_sum, normals)
+
+
+@numpy_unless_traced
+def correlation_root(correlation: EitherArray, assets: int) -> CorrelationRoot:
+    if correlation.ndim:
+        root = _differentiable_root if namespace(correlation) is jnp else _symmetric_root
+        return CorrelationRoot(root((correlation + correlation.T) / 2), None)
+    own = safe_sqrt(1 - correlation)
+    return CorrelationRoot(own, (safe_sqrt(1 + (assets - 1) * correlation) - own) / assets)
 
 
 def as_correlation(correlation: Numbers, assets: int) -> Array:
@@ -69,22 +81,25 @@ def correlation_conditions(correlation: Array) -> Iterator[Condition]:
         )
 
 
-def _spectrum(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
+def _spectrum(matrix: EitherArray) -> tuple[Array, Array]:
+    xp = namespace(matrix)
+    values, vectors = xp.linalg.eigh(matrix)
     noise = 4 * jnp.finfo(matrix.dtype).eps * values[-1]
-    return jnp.sqrt(jnp.where(values > noise, values, 0)), vectors
+    return xp.sqrt(xp.where(values > noise, values, 0)), vectors
 
 
-@jax.custom_jvp
-def _symmetric_root(matrix: Array) -> Array:
+def _symmetric_root(matrix: EitherArray) -> Array:
     roots, vectors = _spectrum(matrix)
-    return product(vectors * roots, vectors.T)
+    return matmul(vectors * roots, vectors.T)
 
 
-@_symmetric_root.defjvp
-def _root_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+_differentiable_root = jax.custom_jvp(_symmetric_root)
+
+
+@_differentiable_root.defjvp
+def _root_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The derivative of `eigh` divides by gaps between eigenvalues; the root's needs only sums.
     roots, vectors = _spectrum(primals[0])
     weights = safe_divide(jnp.ones(()), roots[:, None] + roots)
-    rotated = product(product(vectors.T, tangents[0]), vectors) * weights
-    return product(vectors * roots, vectors.T), product(product(vectors, rotated), vectors.T)
+    rotated = matmul(matmul(vectors.T, tangents[0]), vectors) * weights
+    return matmul(vectors * roots, vectors.T), matmul(matmul(vectors, rotated), vectors.T)

@@ -1,12 +1,12 @@
 """Market data that changes with time."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ..support.arrays import Numbers, Scalar, as_array, by_row, product, safe_sqrt
+from ..support.arrays import TIME_ROUNDING, Numbers, Scalar, as_array, by_row, matmul, safe_sqrt
 from ..support.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -20,9 +20,14 @@ from ..support.checks import (
 
 
 class Curve(Checked):
-    """Piecewise constant: `values[i]` holds up to `times[i]`, and the last one for ever.
+    """A piecewise constant function of time, for a rate, a volatility or a yield.
 
-    As a rate it is the instantaneous forward. `values` may have a column an asset.
+    As a rate it is the instantaneous forward.
+
+    **Arguments:**
+
+    - `times`: increasing times in years. `values[i]` holds up to `times[i]`, and the last for ever.
+    - `values`: one for each time, with a column an asset if they differ.
     """
 
     times: Float[Array, "..."]
@@ -33,7 +38,15 @@ class Curve(Checked):
 
     @staticmethod
     def from_zero_rates(times: Numbers, rates: Numbers) -> "Curve":
-        """The forwards that reproduce continuously compounded zero rates."""
+        """The curve of forwards that reproduces zero rates.
+
+        **Arguments:**
+
+        - `times`: increasing maturities in years.
+        - `rates`: the continuously compounded zero rate to each.
+
+        **Returns:** a `Curve` to use as a model's `rate`.
+        """
         times, rates = _by_time(times, "rates", rates)
         accrued = jnp.diff(rates * by_row(times, rates), axis=0, prepend=0)
         enforce([within("times", times, POSITIVE), increasing("times", times)])
@@ -41,7 +54,15 @@ class Curve(Checked):
 
     @staticmethod
     def from_discount_factors(times: Numbers, factors: Numbers) -> "Curve":
-        """The forwards that reproduce discount factors from today."""
+        """The curve of forwards that reproduces discount factors.
+
+        **Arguments:**
+
+        - `times`: increasing maturities in years.
+        - `factors`: what 1 paid at each is worth today.
+
+        **Returns:** a `Curve` to use as a model's `rate`.
+        """
         times, factors = _by_time(times, "factors", factors)
         enforce([within("factors", factors, POSITIVE)])
         return Curve.from_zero_rates(times, -jnp.log(factors) / by_row(times, factors))
@@ -54,14 +75,19 @@ class Curve(Checked):
         yield from super().conditions()
         yield increasing("times", self.times)
 
-    def levels(self) -> Any:
+    def levels(self) -> PyTree:
         return self.values
 
 
 class CashDividends(Checked):
-    """Amounts by which the price drops at given times, with a column an asset if they differ.
+    """Amounts by which the price drops at given times.
 
     On an exercise date that is also a dividend time, the holder sees the price after the drop.
+
+    **Arguments:**
+
+    - `times`: increasing ex-dividend times in years.
+    - `amounts`: the cash paid at each, with a column an asset if they differ.
     """
 
     times: Float[Array, "..."]
@@ -78,16 +104,16 @@ class CashDividends(Checked):
         yield from super().conditions()
         yield increasing("times", self.times)
 
-    def levels(self) -> Any:
+    def levels(self) -> PyTree:
         return self.amounts
 
     def paid(self, start: Scalar, end: Scalar) -> Array:
         # A dividend on a date belongs to the step that ends there, however the two were rounded.
-        times = self.times * (1 - 1e-6)
-        return product(((times > start) & (times <= end)).astype(times.dtype), self.amounts)
+        times = self.times * (1 - TIME_ROUNDING)
+        return matmul(((times > start) & (times <= end)).astype(times.dtype), self.amounts)
 
 
-Term = Curve | Float[Array, "..."]
+Term: TypeAlias = Curve | Float[Array, "..."]
 
 
 def _by_time(times: Numbers, name: str, values: Numbers) -> tuple[Array, Array]:
@@ -118,14 +144,14 @@ def asset_shape(term: Term) -> tuple[int, ...]:
     return term.values.shape[1:] if isinstance(term, Curve) else term.shape
 
 
-def integral(term: Curve | Numbers, start: Array, end: Array, power: int = 1) -> Array:
+def integral(term: Term | float, start: Array, end: Array, power: int = 1) -> Array:
     """The integral of a power of the term from `start` to `end`."""
     if not isinstance(term, Curve):
         return term**power * (end - start)
     low = jnp.append(-jnp.inf, term.times[:-1])
     high = jnp.append(term.times[:-1], jnp.inf)
     spent = jnp.clip(end[..., None], low, high) - jnp.clip(start[..., None], low, high)
-    return product(spent, term.values**power)
+    return matmul(spent, term.values**power)
 
 
 def deviation_over(volatility: Term, start: Scalar, end: Scalar) -> Array:

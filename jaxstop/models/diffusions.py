@@ -8,7 +8,13 @@ from jaxtyping import Array, Float
 
 from ..support.arrays import Numbers, Scalar, by_row
 from ..support.checks import ANY, NON_NEGATIVE, POSITIVE, Condition, Domain, require_type
-from .correlation import Mixer, as_correlation, correlation_conditions, correlation_domain
+from .correlation import (
+    CorrelationRoot,
+    as_correlation,
+    correlation_conditions,
+    correlation_domain,
+    correlation_root,
+)
 from .curve import (
     CashDividends,
     Curve,
@@ -21,10 +27,12 @@ from .curve import (
     knots,
     require_assets,
 )
-from .model import Model, Normals, State, Traits, as_spot, average_decay
+from .model import AssetMoments, Model, Normals, State, as_spot, average_decay
 
 # A dividend larger than the price leaves this share of it, so that its logarithm stays finite.
 _LEAST_SHARE_LEFT = 1e-4
+# Unequal growth rates lower a step's correlation by (gap * step)^2 / 24 of itself.
+_UNEQUAL_GROWTH_STEP = 0.25
 
 
 class Diffusion(Model):
@@ -64,15 +72,20 @@ class Diffusion(Model):
 
     @property
     def homogeneous(self) -> bool:
-        return is_flat(self.rate, self.volatility, self.dividend_yield) and not self._breaks()
+        return (
+            is_flat(self.rate, self.volatility, self.dividend_yield)
+            and self._dividend_times is None
+        )
 
-    def _mixer(self) -> Mixer | None:
-        return Mixer.of(self.correlation, self.spot.size) if self.spot.size > 1 else None
+    def _correlation_root(self) -> CorrelationRoot | None:
+        return correlation_root(self.correlation, self.spot.size) if self.spot.size > 1 else None
 
-    def _traits(self, horizon: Scalar) -> Traits:
+    def _asset_moments(self, horizon: Scalar) -> AssetMoments:
         today = jnp.zeros(())
         deviations = deviation_over(self.volatility, today, horizon)
-        return Traits(deviations, self.correlation, integral(self.dividend_yield, today, horizon))
+        return AssetMoments(
+            deviations, self.correlation, integral(self.dividend_yield, today, horizon)
+        )
 
     def _growth(self, start: Scalar, end: Scalar) -> Array:
         return integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
@@ -81,8 +94,17 @@ class Diffusion(Model):
 class BlackScholes(Diffusion):
     """Geometric Brownian motions, simulated exactly.
 
-    `volatility` and `dividend_yield` are one number, one an asset, or a `Curve`; `rate` is a
-    number or a `Curve`; `correlation` is one number for all pairs, or a matrix.
+        dS[i] / S[i] = (rate - dividend_yield[i]) dt + volatility[i] dW[i]
+        dW[i] dW[j] = correlation[i, j] dt
+
+    **Arguments:**
+
+    - `spot`: today's price, or one for each asset.
+    - `rate`: the continuously compounded interest rate, a number or a `Curve`.
+    - `volatility`: of the log price, a year; one number, one an asset, or a `Curve`.
+    - `dividend_yield`: the continuous yield, in the same forms.
+    - `correlation`: of the Brownian motions; one number for all pairs, or a matrix.
+    - `cash_dividends`: drops of the price at given times, as `CashDividends`.
 
     >>> BlackScholes(spot=[100, 90], rate=0.05, volatility=[0.2, 0.3], correlation=0.4).assets
     2
@@ -120,17 +142,30 @@ class BlackScholes(Diffusion):
         paid = by_row(self.cash_dividends.paid(start, end), state)
         return jnp.maximum(prices - paid, _LEAST_SHARE_LEFT * prices)
 
-    def _breaks(self) -> list[Array]:
+    def _mandatory_times(self) -> list[Array]:
         # Volatilities that change unevenly within a step would change its correlation.
-        breaks = knots(self.volatility) if asset_shape(self.volatility) else []
-        return breaks if self.cash_dividends is None else [*breaks, self.cash_dividends.times]
+        return knots(self.volatility) if asset_shape(self.volatility) else []
+
+    @property
+    def _is_lognormal(self) -> bool:
+        return self.cash_dividends is None
 
 
 class Bachelier(Diffusion):
-    """dS = (rate - dividend_yield) S dt + volatility dW, simulated exactly.
+    """Prices with normal shocks, which may go negative. Simulated exactly.
 
-    The volatility is in units of price, and prices may be negative. For a forward or a
-    spread without drift, set `dividend_yield` to the rate.
+        dS[i] = (rate - dividend_yield[i]) S[i] dt + volatility[i] dW[i]
+        dW[i] dW[j] = correlation[i, j] dt
+
+    For a forward or a spread without drift, set `dividend_yield` to the rate.
+
+    **Arguments:**
+
+    - `spot`: today's price, or one for each asset.
+    - `rate`: the continuously compounded interest rate, a number or a `Curve`.
+    - `volatility`: in units of price; one number, one an asset, or a `Curve`.
+    - `dividend_yield`: the continuous yield, in the same forms.
+    - `correlation`: of the Brownian motions; one number for all pairs, or a matrix.
     """
 
     __init__ = Diffusion.__init__
@@ -142,10 +177,13 @@ class Bachelier(Diffusion):
         )
         return state * by_row(jnp.exp(growth), state) + by_row(deviation, state) * normals
 
-    def _breaks(self) -> list[Array]:
+    def _mandatory_times(self) -> list[Array]:
         return knots(self.rate, self.volatility, self.dividend_yield)
 
     @property
     def max_step(self) -> float | None:
-        # Unequal growth rates lower a step's correlation by (gap * step)^2 / 24 of itself.
-        return 0.25 if self.spot.size > 1 and asset_shape(self.dividend_yield) else None
+        return (
+            _UNEQUAL_GROWTH_STEP
+            if self.spot.size > 1 and asset_shape(self.dividend_yield)
+            else None
+        )

@@ -1,7 +1,7 @@
 """Heston's stochastic variance."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,10 +18,26 @@ _SWITCH = 1.5
 
 
 class Heston(Model):
-    """One asset and its variance, by Andersen's quadratic-exponential scheme.
+    """One asset and its variance v, by Andersen's quadratic-exponential scheme.
+
+        dS / S = (rate - dividend_yield) dt + sqrt(v) dW
+        dv = mean_reversion (long_variance - v) dt + vol_of_variance sqrt(v) dZ
+        dW dZ = correlation dt
 
     The scheme matches two moments of the variance and keeps the discounted price a martingale,
     so it stays accurate when the Feller condition is broken. The state is (price, variance).
+
+    **Arguments:**
+
+    - `spot`: today's price.
+    - `rate`: the continuously compounded interest rate, a number or a `Curve`.
+    - `variance`: today's v, the square of a volatility.
+    - `mean_reversion`: the speed at which v reverts, a year.
+    - `long_variance`: the level that v reverts to.
+    - `vol_of_variance`: often called the vol of vol.
+    - `correlation`: between the shocks to the price and to its variance.
+    - `dividend_yield`: the continuous yield, a number or a `Curve`.
+    - `steps_per_year`: the fewest steps of the scheme in a year. They add no exercise rights.
     """
 
     spot: Float[Array, "..."]
@@ -98,7 +114,7 @@ class Heston(Model):
         shock = exposure * surprise - correction + safe_sqrt(accrued) * normals[1] - accrued / 2
         return jnp.stack([price * jnp.exp(growth + shock), following])
 
-    def _vega_and_rho(self, gradient: Any) -> tuple[Array | None, Array | None]:
+    def _vega_and_rho(self, gradient: Self) -> tuple[Array | None, Array | None]:
         """Vega is with respect to today's volatility, the root of `variance`."""
         return 2 * jnp.sqrt(self.variance) * gradient.variance, super()._vega_and_rho(gradient)[1]
 

@@ -7,17 +7,25 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, Scalar, as_array, by_row, safe_divide, safe_sqrt
+from ..support.arrays import ANY_RANK, Numbers, Scalar, as_array, by_row, safe_divide, safe_sqrt
 from ..support.checks import NON_NEGATIVE, Domain
 from .curve import Curve, Term, as_term, integral, value_after
 from .model import Model, Normals, State, average_decay
 
 
 class HullWhite(Model):
-    """A Gaussian short rate that reproduces the curve `rate` of instantaneous forwards.
+    """A Gaussian short rate r that reproduces today's curve.
 
-    The short rate and its discount factor are drawn together, exactly. A payoff sees the
-    short rate as its one asset.
+        dr = (theta(t) - mean_reversion r) dt + volatility dW
+
+    theta(t) follows from `rate`. The short rate and its discount factor are drawn together,
+    exactly. A payoff sees the short rate as its one asset.
+
+    **Arguments:**
+
+    - `rate`: today's instantaneous forward rates, a number or a `Curve`.
+    - `mean_reversion`: the speed of reversion, a year. It may be 0.
+    - `volatility`: of the short rate, in units of rate: 0.01 is 100 basis points a year.
     """
 
     rate: Term
@@ -61,9 +69,18 @@ class HullWhite(Model):
     def bond_prices(
         self, time: Numbers, maturities: Numbers, short_rate: Numbers
     ) -> Float[Array, "maturities *paths"]:
-        """What 1 paid at each maturity is worth at `time`, given the short rate then."""
+        """The prices of zero-coupon bonds.
+
+        **Arguments:**
+
+        - `time`: when they are priced, in years.
+        - `maturities`: when each pays 1.
+        - `short_rate`: the short rate at `time`, of any shape.
+
+        **Returns:** a row for each maturity, in the shape of `short_rate`.
+        """
         time, maturities = as_array("time", time), as_array("maturities", maturities, 1)
-        excess = (jnp.asarray(short_rate) - value_after(self.rate, time))[None]
+        excess = (as_array("short_rate", short_rate, ANY_RANK) - value_after(self.rate, time))[None]
         duration = self._duration(maturities - time)
         convexity = (self.volatility * duration) ** 2 * self._rate_variance(time) / 2
         level = integral(self.rate, time, maturities) + convexity

@@ -13,9 +13,17 @@ from .model import Model, Normals, State, average_decay
 
 
 class MeanReverting(Model):
-    """d log S = mean_reversion (log long_price - log S) dt + volatility dW, simulated exactly.
+    """A log price that reverts to a level, as used for energy. Simulated exactly.
 
-    `rate` only discounts. A `Curve` for `long_price` or `volatility` gives seasons.
+        d log S = mean_reversion (log long_price - log S) dt + volatility dW
+
+    **Arguments:**
+
+    - `spot`: today's price.
+    - `rate`: the interest rate, a number or a `Curve`. It only discounts.
+    - `volatility`: of the log price, a number or a `Curve`.
+    - `mean_reversion`: the speed of reversion, a year.
+    - `long_price`: the level reverted to. A `Curve` gives seasons.
     """
 
     spot: Float[Array, "..."]
@@ -61,5 +69,5 @@ class MeanReverting(Model):
         deviation = value_after(self.volatility, middle) * safe_sqrt(duration)
         return state * jnp.exp(pull + deviation * normals)
 
-    def _breaks(self) -> list[Array]:
+    def _mandatory_times(self) -> list[Array]:
         return knots(self.volatility, self.long_price)

@@ -1,16 +1,16 @@
 """Merton's jump diffusion."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, Scalar, as_array, known, safe_log
+from ..backend.fusion import unfused
+from ..support.arrays import Numbers, Scalar, as_array, concrete, safe_log
 from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
-from ..support.kernels import kernel
 from .curve import Curve, Term, as_term, deviation_over, integral, is_flat
 from .model import Model, Normals, State
 
@@ -24,7 +24,19 @@ _LEAST_INTENSITY = 0.01
 class Merton(Model):
     """Black-Scholes for one asset plus Poisson jumps, simulated exactly.
 
-    Each jump adds a normal of mean `jump_mean` and deviation `jump_std` to the log price.
+        dS / S = (rate - dividend_yield - jump_intensity k) dt + volatility dW + (exp(J) - 1) dN
+
+    N counts the jumps, each J is normal, and k is the mean of exp(J) - 1.
+
+    **Arguments:**
+
+    - `spot`: today's price.
+    - `rate`: the continuously compounded interest rate, a number or a `Curve`.
+    - `volatility`: of the log price between jumps, a number or a `Curve`.
+    - `jump_intensity`: the expected number of jumps a year.
+    - `jump_mean`: the mean of J, a jump of the log price.
+    - `jump_std`: the standard deviation of J.
+    - `dividend_yield`: the continuous yield, a number or a `Curve`.
     """
 
     spot: Float[Array, "..."]
@@ -70,8 +82,8 @@ class Merton(Model):
         return is_flat(self.rate, self.volatility, self.dividend_yield)
 
     @property
-    def max_step(self) -> Any:
-        intensity = known(self.jump_intensity)
+    def max_step(self) -> float | Scalar:
+        intensity = concrete(self.jump_intensity)
         if intensity is None:
             return _MOST_EXPECTED_JUMPS / jnp.maximum(self.jump_intensity, _LEAST_INTENSITY)
         return _MOST_EXPECTED_JUMPS / max(float(intensity), _LEAST_INTENSITY)
@@ -88,8 +100,8 @@ class Merton(Model):
     def discount(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         """The discount times the jump count's likelihood ratio.
 
-        The ratio is 1 in value, but a count has no derivative along a path, and the ratio's
-        derivative stands in for it.
+        A count has no derivative along a path, and the ratio's derivative stands in for it. Its
+        value is 1, unless the intensity is so low that jumps are drawn more often than they occur.
         """
         length = end - start
         expected, drawn = self.jump_intensity * length, self._drawn_mean(length)
@@ -106,7 +118,7 @@ class Merton(Model):
         mean, counts = self._drawn_mean(length), jnp.arange(1.0, _MOST_JUMPS + 1)
         chances = jnp.exp(counts * jnp.log(mean) - mean - gammaln(counts + 1))
         thresholds = -ndtri(jnp.minimum(lax.cumsum(chances, reverse=True), 1))
-        return kernel(_count_above, normal, thresholds)
+        return unfused(_count_above, normal, thresholds)
 
 
 def _count_above(normal: Array, thresholds: Array) -> Array:

@@ -3,25 +3,29 @@
 import abc
 import dataclasses
 import re
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, Scalar, as_array
+from ..support.arrays import ANY_RANK, Numbers, Scalar, as_array
 from ..support.checks import Checked
-from .correlation import Mixer
-from .curve import Curve, integral
+from .correlation import CorrelationRoot
+from .curve import CashDividends, Curve, Term, integral
 
 State = Float[Array, "size *paths"]
 Normals = Float[Array, "factors *paths"]
 
 # Matched as text, since postponed annotations are text.
 _REAL_HINT = re.compile(r"(\w+\.)*(float|Float|Array|ndarray)")
+# Up to this exponent, seven terms of a series are exact to 1e-13.
+_SERIES_REACH = 0.05
 
 
-class Traits(eqx.Module):
+class AssetMoments(eqx.Module):
     """Deviations and dividends over some horizon. A scalar holds for all assets alike."""
 
     deviations: Float[Array, "..."]
@@ -33,10 +37,30 @@ class Traits(eqx.Module):
         return self.deviations.ndim == self.correlation.ndim == self.yields.ndim == 0
 
 
-class Model(Checked):
+class Source(Checked):
+    """Where prices come from: a `Model`, or given `Paths`."""
+
+    @property
+    @abc.abstractmethod
+    def assets(self) -> int: ...
+
+    @property
+    def _only_times(self) -> Array | None:
+        """The times at which there are prices, or None if there are at any."""
+        return None
+
+    @property
+    def _dividend_times(self) -> Array | None:
+        dividends = getattr(self, "cash_dividends", None)
+        return dividends.times if isinstance(dividends, CashDividends) else None
+
+
+class Model(Source):
     """Subclass this, with fields `spot` and `rate` and a `step`, to price under your own model.
 
-    The state is a vector: the asset prices, then whatever else makes it Markov.
+    The state is a vector: the asset prices, then whatever else makes it Markov. Fields annotated
+    `float` or as an array are parameters: they have gradients, and change without recompiling.
+    Override the other methods and properties where their defaults do not suit.
     """
 
     #: Prices stay above zero, so regressions work on their logarithms.
@@ -51,29 +75,46 @@ class Model(Checked):
             is_foreign = hasattr(value, "__array__") and not eqx.is_array(value)
             is_plain = is_foreign or isinstance(value, float | int | list | tuple)
             if is_plain and _REAL_HINT.match(str(hint)) and not field.metadata.get("static"):
-                object.__setattr__(self, field.name, as_array(field.name, value, 32))
+                object.__setattr__(self, field.name, as_array(field.name, value, ANY_RANK))
 
     @abc.abstractmethod
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
-        """One path's state at `end`, given independent standard normals."""
+        """Move one path from `start` to `end`, under the pricing measure.
+
+        **Arguments:**
+
+        - `start`, `end`: times in years, with `end` the later.
+        - `state`: the state at `start`.
+        - `normals`: `factors` independent standard normals.
+
+        **Returns:** the state at `end`.
+        """
 
     def initial_state(self) -> Float[Array, " size"]:
+        """The state today; by default `spot`."""
         return jnp.atleast_1d(as_array("spot", self._field("spot", "initial_state"), 1))
 
     def discount(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
-        """What money at `end` is worth at `start`, on the path that `step` takes."""
+        """Discount over the step that `step` takes; by default at `rate`.
+
+        **Arguments:**
+
+        - `start`, `end`, `state`, `normals`: as `step` was given them.
+
+        **Returns:** what 1 paid at `end` is worth at `start`, on this path.
+        """
         return jnp.exp(-integral(self._field("rate", "discount"), start, end))
 
     @property
     def assets(self) -> int:
         """How many leading entries of the state a payoff sees."""
         spot = getattr(self, "spot", None)
-        return len(self.initial_state()) if spot is None else as_array("spot", spot, 1).size
+        return self._state_size if spot is None else np.size(spot)
 
     @property
     def factors(self) -> int:
         """How many normals a step takes."""
-        return len(self.initial_state())
+        return self._state_size
 
     @property
     def homogeneous(self) -> bool:
@@ -81,32 +122,41 @@ class Model(Checked):
         return False
 
     @property
-    def max_step(self) -> Any:
+    def max_step(self) -> float | Scalar | None:
         """The longest accurate step in years, or None if any step is exact."""
         return None
 
-    def _breaks(self) -> list[Array]:
-        """Times that a step must end on, and not straddle."""
+    @property
+    def _state_size(self) -> int:
+        return len(jax.eval_shape(lambda: jnp.asarray(self.initial_state())))
+
+    @property
+    def _is_lognormal(self) -> bool:
+        """Whether the log prices are jointly normal, so that a geometric mean is Markov."""
+        return False
+
+    def _mandatory_times(self) -> list[Array]:
+        """Times that a step must end on, and not straddle. Dividend times are added to them."""
         return []
 
-    def _mixer(self) -> Mixer | None:
+    def _correlation_root(self) -> CorrelationRoot | None:
         """Correlates the normals before `step`; made once, outside the loops."""
         return None
 
-    def _vega_and_rho(self, gradient: Any) -> tuple[Array | None, Array | None]:
+    def _vega_and_rho(self, gradient: Self) -> tuple[Array | None, Array | None]:
         return _parallel_shift(gradient, "volatility"), _parallel_shift(gradient, "rate")
 
-    def _traits(self, horizon: Scalar) -> Traits | None:
+    def _asset_moments(self, horizon: Scalar) -> AssetMoments | None:
         """How the assets move up to `horizon`; None leaves that to a pilot simulation."""
         return None
 
-    def _field(self, name: str, method: str) -> Any:
+    def _field(self, name: str, method: str) -> Term:
         if not hasattr(self, name):
             raise ValueError(f"{type(self).__name__} needs a field `{name}` or its own `{method}`.")
         return getattr(self, name)
 
 
-def _parallel_shift(gradient: Any, name: str) -> Array | None:
+def _parallel_shift(gradient: Model, name: str) -> Array | None:
     slopes = getattr(gradient, name, None)
     return slopes.values.sum(0) if isinstance(slopes, Curve) else slopes
 
@@ -120,7 +170,7 @@ def as_spot(spot: Numbers) -> Array:
 
 def average_decay(exponent: Array) -> Array:
     """(1 - exp(-x)) / x, by its series near 0, where the quotient loses its derivative."""
-    small = jnp.abs(exponent) < 0.05
+    small = jnp.abs(exponent) < _SERIES_REACH
     x = jnp.where(small, 1, exponent)
     series = jnp.polyval(
         jnp.array([1 / 5040, -1 / 720, 1 / 120, -1 / 24, 1 / 6, -1 / 2, 1]), exponent

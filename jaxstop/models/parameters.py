@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -12,18 +11,20 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..support.arrays import as_array, inner
+from ..support.arrays import ANY_RANK, as_array, inner
 from ..support.checks import ANY, Checked, Domain
 from .model import Model
 
 Coordinates = tuple[Array, Callable[[Array], Array]]
 
 
-def free_parameters(model: Model, names: Any) -> tuple[Array, Callable[[Array], Model]]:
+def free_parameters(
+    model: Model, names: str | Sequence[str]
+) -> tuple[Array, Callable[[Array], Model]]:
     """The vector for the named fields, and the function from such a vector to a model."""
     names = [names] if isinstance(names, str) else list(dict.fromkeys(names))
     fields = [field.name for field in dataclasses.fields(model) if not field.metadata.get("static")]
-    available = [name for name in fields if _numbers(model, name) is not None]
+    available = [name for name in fields if eqx.is_array_like(_levels(model, name))]
     if not names or not set(names) <= set(available):
         raise ValueError(f"parameters must name some of {available}; got {names}.")
     starts, maps = zip(*(_coordinates(model, name) for name in names), strict=True)
@@ -36,18 +37,13 @@ def free_parameters(model: Model, names: Any) -> tuple[Array, Callable[[Array], 
     return start, model_at
 
 
-def _levels(model: Any, name: str) -> Any:
+def _levels(model: Model, name: str) -> object:
     value = getattr(model, name)
     return value.levels() if isinstance(value, Checked) else value
 
 
-def _numbers(model: Model, name: str) -> Any:
-    value = _levels(model, name)
-    return value if eqx.is_array_like(value) else None
-
-
 def _coordinates(model: Model, name: str) -> Coordinates:
-    value = as_array(name, _levels(model, name), 32)
+    value = as_array(name, _levels(model, name), ANY_RANK)
     if name == "correlation" and value.ndim == 2:
         return _correlation_coordinates(value)
     return _interval_coordinates(name, value, model.domains.get(name, ANY))

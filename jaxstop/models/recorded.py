@@ -1,30 +1,35 @@
 """Paths simulated elsewhere."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, as_array
+from ..support.arrays import Count, Numbers, as_array
 from ..support.checks import (
     NON_NEGATIVE,
     POSITIVE,
-    Checked,
     Condition,
     Domain,
     as_count,
     increasing,
 )
 from .curve import Curve, Term, as_term
+from .model import Source
 
 
-class Paths(Checked):
-    """Independent paths as an array (paths, times) or (paths, times, assets), used as a model.
+class Paths(Source):
+    """Independent paths that were simulated elsewhere, used in place of a model.
 
-    Give either a `rate`, or `discount_factors` from today of shape (times,) or (paths, times).
-    The first `fitting_paths` paths, by default half, fit the policy and the others value it.
+    **Arguments:**
+
+    - `values`: prices of shape (paths, times) or (paths, times, assets).
+    - `times`: the increasing times of the columns, in years. A contract's dates must be among them.
+    - `rate`: the interest rate, a number or a `Curve`.
+    - `discount_factors`: from today, of shape (times,) or (paths, times), in place of `rate`.
+    - `fitting_paths`: how many of the first paths fit the policy, by default half. The rest
+      value it.
     """
 
     values: Float[Array, "..."]
@@ -40,7 +45,7 @@ class Paths(Checked):
         rate: Curve | Numbers | None = None,
         discount_factors: Numbers | None = None,
         *,
-        fitting_paths: Any = None,
+        fitting_paths: Count | None = None,
     ) -> None:
         values = as_array("values", values, 3)
         self.times = jnp.atleast_1d(as_array("times", times, 1))
@@ -67,6 +72,10 @@ class Paths(Checked):
     @property
     def assets(self) -> int:
         return self.values.shape[2]
+
+    @property
+    def _only_times(self) -> Array:
+        return self.times
 
     @property
     def domains(self) -> Mapping[str, Domain]:

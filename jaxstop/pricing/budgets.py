@@ -1,55 +1,84 @@
-"""Default counts. They follow from shapes alone, so they hold under any transformation."""
+"""Default counts of paths and functions.
+
+They follow from types and shapes, among which are a model's sub-steps and the padded number of
+dates. So they hold under any transformation, and schedules of one padded length share them.
+"""
 
 import math
 
-from ..chain.problem import Problem
-from ..models.recorded import Paths
-from ..sampling.chunks import power_of_two_below
+from ..backend.chunks import power_of_two_below
+from ..process.process import Process
+
+# Each budget is in paths times dates, and sets a default's time to about a second on a CPU.
+_FITTING_STEPS = 4e6
+_VALUATION_STEPS = 1.5e7
+# The same, times the work of a step, so that wide problems take seconds and not minutes.
+_VALUATION_WORK = 7.5e8
+_NESTED_WORK = 1.5e9
+# Both sides of every date are stored; this many numbers keep a fit within about 500 MB.
+_STORED_NUMBERS = 6e7
+# What a date stores beside the features: the payoff, and the weights of the step.
+_OTHER_STORED = 4
+
+# Fewer paths give a poor policy or a wide error; more gain little.
+_FITTING_PATHS = (2**14, 2**17)
+_VALUATION_PATHS = (2**17, 2**20)
+_OUTER_PATHS = (256, 2048)
+# A derivative is noisier than a price, and the lower bound's error is most of a bracket's width.
+_GREEKS_FACTOR, _MOST_GREEKS_PATHS = 2, 2**19
+_BOUND_FACTOR, _MOST_BOUND_PATHS = 4, 2**21
+# The control's error falls as dates are added, so a long schedule needs fewer inner paths.
+_SHORT_SCHEDULE, _INNER_PATHS, _INNER_PATHS_IF_LONG = 28, 1024, 512
+
+# With fewer paths for each function, a fit loses more to noise than it gains in shape. Given
+# paths have no control, so their targets are several times as noisy.
+_PATHS_PER_FUNCTION, _GIVEN_PATHS_PER_FUNCTION = 660, 2000
+# A cubic needs the least; past the most, evaluating the basis outweighs all else.
+_FUNCTIONS = (4, 180)
+# Multiplications for the Gram matrices of all dates, and functions that are affordable anyway.
+_GRAM_WORK, _FREE_FUNCTIONS = 10**11, 30
 
 
-def _step_cost(problem: Problem) -> int:
+def _step_work(process: Process) -> int:
     """The work of one date on one path, in units of about one asset's step."""
-    model = problem.model
-    draws = 1 if isinstance(model, Paths) else model.factors * (problem.divisions + problem.breaks)
-    return 1 + problem.rights.modes + draws
+    return 1 + process.terms.modes + process.market.draws_per_step
 
 
-def _between(wanted: float, least: int, most: int) -> int:
-    return min(max(power_of_two_below(wanted), least), most)
+def _power_of_two(wanted: float, limits: tuple[int, int]) -> int:
+    return min(max(power_of_two_below(wanted), limits[0]), limits[1])
 
 
-def fitting_paths(problem: Problem, features: int) -> int:
-    if isinstance(problem.model, Paths):
-        return max(problem.model.fitting_paths, 1)
-    # Both sides of every date are stored; this keeps them within about 500 MB.
-    storable = 6e7 / (features + 4)
-    return _between(min(storable, 4e6) / len(problem.dates), 2**14, 2**17)
+def fitting_paths(process: Process, features: int) -> int:
+    if process.market.most_paths is not None:
+        return max(process.market.most_paths, 1)
+    steps = min(_STORED_NUMBERS / (features + _OTHER_STORED), _FITTING_STEPS)
+    return _power_of_two(steps / process.schedule.length, _FITTING_PATHS)
 
 
-def most_functions(problem: Problem, paths: int) -> int:
+def most_functions(process: Process, paths: int) -> int:
     """As many as the paths can fit, and the Gram matrices of all dates can afford."""
-    # Given paths have no control, so their targets are several times as noisy.
-    fitted = paths // (2000 if isinstance(problem.model, Paths) else 660)
-    return max(4, min(fitted, 180, math.isqrt(10**11 // (len(problem.dates) * paths)) + 30))
+    each = _PATHS_PER_FUNCTION if process.market.can_simulate else _GIVEN_PATHS_PER_FUNCTION
+    affordable = math.isqrt(_GRAM_WORK // (process.schedule.length * paths)) + _FREE_FUNCTIONS
+    return max(_FUNCTIONS[0], min(paths // each, affordable, _FUNCTIONS[1]))
 
 
-def valuation_paths(problem: Problem) -> int:
+def valuation_paths(process: Process) -> int:
     # The control's error falls as dates are added, so long schedules need fewer paths.
-    dates = len(problem.dates)
-    return _between(min(1.4e7 / dates, 7e8 / (dates * _step_cost(problem))), 2**17, 2**20)
+    steps = min(_VALUATION_STEPS, _VALUATION_WORK / _step_work(process))
+    return _power_of_two(steps / process.schedule.length, _VALUATION_PATHS)
 
 
-def greeks_paths(problem: Problem) -> int:
-    return min(2 * valuation_paths(problem), 2**19)
+def greeks_paths(process: Process) -> int:
+    return min(_GREEKS_FACTOR * valuation_paths(process), _MOST_GREEKS_PATHS)
 
 
-def bound_paths(problem: Problem) -> int:
-    return min(4 * valuation_paths(problem), 2**21)
+def bound_paths(process: Process) -> int:
+    return min(_BOUND_FACTOR * valuation_paths(process), _MOST_BOUND_PATHS)
 
 
-def nested_paths(problem: Problem) -> tuple[int, int]:
-    """Outer and inner paths for the upper bound."""
-    dates = len(problem.dates)
-    cost = dates**2 / 2 * _step_cost(problem)
-    inner = 1024 if dates <= 24 else 512
-    return _between(1.2e9 / (inner * cost), 256, 2048), inner
+def nested_paths(process: Process) -> tuple[int, int]:
+    """Outer and inner paths for the dual bound."""
+    dates = process.schedule.length
+    inner = _INNER_PATHS if dates <= _SHORT_SCHEDULE else _INNER_PATHS_IF_LONG
+    work = inner * dates**2 / 2 * _step_work(process)
+    return _power_of_two(_NESTED_WORK / work, _OUTER_PATHS), inner

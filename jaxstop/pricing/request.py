@@ -2,31 +2,37 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..chain.pilots import MAX_STEERED_FACTORS, drift_to_the_money, payoff_jumps, pilot_prices
-from ..chain.problem import Problem
+from ..backend.chunks import Placement
 from ..induction.backward import learn
 from ..induction.methods import Method, as_sampler
 from ..induction.policy import Policy
-from ..models.recorded import Paths
-from ..regression.least_squares import LeastSquares
-from ..sampling.bits import Seeds, seeds_from
-from ..sampling.chunks import Placement
-from ..sampling.samplers import Independent
-from ..support.arrays import frozen, with_array_leaves
-from ..support.checks import as_count, as_flag, enforce, require_type
-from ..support.compilation import compiled
-from ..support.user_code import user_code
-from ..valuation.valuer import Valuer, matching_dates
+from ..induction.rule import Learnt
+from ..process.pilots import girsanov_shift, payoff_jumps
+from ..process.problem import Problem
+from ..process.process import Process
+from ..process.simulated import simulation_of
+from ..regression.features import RawPrices
+from ..sampling.bits import Seed, Seeds, seeds_from
+from ..sampling.draws import Draws
+from ..sampling.samplers import Independent, Sampler
+from ..support.arrays import Count, Scalar, namespace, stop_gradient, to_device, with_array_leaves
+from ..support.checks import Condition, as_count, as_flag, require_type
+from ..support.host import numpy_unless_traced, resized
+from ..support.status import Status
+from ..support.user_code import has_user_code
+from ..valuation.valuer import Valuer
 from . import budgets
 from .choice import method_for
 
 _DEFAULT_FITTING_PATHS = 2**17
+# A policy serves dates that are within this share of the horizon of its own: minutes in a year.
+_DATE_TOLERANCE = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,119 +46,160 @@ class Request:
 
     @staticmethod
     def of(
-        model: Any, contract: Any, key: Any, mesh: Any, chunk_size: Any, progress: Any
+        model: object,
+        contract: object,
+        key: object,
+        mesh: object,
+        chunk_size: object,
+        progress: object,
     ) -> "Request":
         problem, seeds = Problem.of(model, contract), seeds_from(_as_key(key))
         return Request(
             problem, seeds, Placement.of(mesh, chunk_size), as_flag("progress", progress)
         )
 
-    def fit(self, method: Any) -> Policy:
-        problem = frozen(self.problem)
-        method = method_for(problem, None, None) if method is None else method
-        require_type("method", method, Method, "a LongstaffSchwartz or a TsitsiklisVanRoy")
-        method, paths = frozen(with_array_leaves(method)), method.paths
-        if isinstance(problem.model, Paths):
-            regression = method.regression
-            if not isinstance(regression, LeastSquares) or regression.dispersion is not None:
-                self.require_simulation("PseudoRegression and dispersion choose where paths start")
-            self._require_plain_draws(method.sampler, method.control, method.importance)
-            paths = _rows("fitting", paths, problem.model.fitting_paths)
-        method = dataclasses.replace(method, paths=paths or _DEFAULT_FITTING_PATHS)
-        drift = self._drift if method.importance else None
-        return learn(problem, method, drift, self.seeds.fitting, self.placement, self.progress)
+    def fit(self, method: Method | None) -> Policy:
+        problem, process = self.problem, stop_gradient(self.problem.fitting)
+        method = self._completed(method_for(process, None, None) if method is None else method)
+        dates, length = len(problem.dates), process.schedule.length
+        staged = dataclasses.replace(
+            stop_gradient(method.staged(process.assets, process.size)),
+            regression=method.regression.sized_for(dates, length, process.assets),
+        )
+        process = process.with_importance(self._girsanov_shift if method.importance else None)
+        draws = self._draws(method.sampler, self.seeds.fitting)
+        learnt, price_range = learn(process, staged, draws, self.placement, self.progress)
+        learnt = resized(learnt, dates - 1)
+        status = _fit_status(
+            Status.of([*problem.conditions, *method.regression.conditions()]), learnt
+        )
+        sizes = process.assets, process.size
+        return stop_gradient(
+            Policy(method, problem.dates, status, problem.terms, learnt, price_range, *sizes)
+        )
 
     def valuer(
         self,
-        method: Any,
-        policy: Any,
-        paths: Any,
-        sampler: Any,
-        control: Any,
-        importance: Any,
-    ) -> Valuer:
-        model = self.problem.model
+        method: Method | None,
+        policy: Policy | None,
+        paths: Count | None,
+        sampler: Sampler | None,
+        control: bool | None,
+        importance: bool | None,
+    ) -> tuple[Valuer, Policy, Status]:
+        """How to value, the policy to value, and the status of all that was given."""
+        process = self.problem.valuation
         paths = None if paths is None else as_count("paths", paths)
         sampler = None if sampler is None else as_sampler(sampler)
         control = None if control is None else as_flag("control", control)
         importance = None if importance is None else as_flag("importance", importance)
-        if isinstance(model, Paths):
-            self._require_plain_draws(sampler or Independent(), control, importance)
+        if not process.market.can_simulate:
+            self._check_draws(sampler or Independent(), bool(control or importance))
             sampler, control, importance = Independent(), False, False
-            paths = _rows("valuation", paths, len(model.values) - model.fitting_paths)
+        paths = _paths(process, "valuation", paths, budgets.valuation_paths(process))
         if method is not None and policy is not None:
             raise ValueError("Give method, to fit a policy, or policy, to value one; not both.")
         policy = self.fit(method) if policy is None else self._checked(policy)
+        status = Status.of([*self.problem.conditions, _matching_dates(self.problem, policy)])
         importance = policy.method.importance if importance is None else importance
-        return Valuer(
-            self.problem,
-            policy,
-            self.seeds,
-            self._drift if importance else None,
-            sampler or policy.method.sampler,
-            policy.method.control if control is None else control,
-            paths or budgets.valuation_paths(self.problem),
+        valuer = Valuer(
+            process.with_importance(self._girsanov_shift if importance else None),
+            stop_gradient(policy._rule(process.terms)),
+            self._draws(sampler or policy.method.sampler, self.seeds.valuation),
             self.placement,
+            policy.method.control if control is None else control,
+            paths,
         )
+        return valuer, policy, status
 
-    def jumps(self) -> Array:
+    def jumps(self) -> Scalar:
         """1 if the payoff is discontinuous. Only a user's function needs probing."""
-        has_user_code = user_code(self.problem.contract)
-        return _probe(frozen(self.problem)) if has_user_code else jnp.zeros(())
+        if has_user_code(self.problem.terms):
+            return payoff_jumps(stop_gradient(self.problem.valuation))
+        return to_device(np.zeros(()))
 
     def require_simulation(self, reason: str) -> None:
-        if isinstance(self.problem.model, Paths):
-            raise ValueError(
-                f"{reason}, which given Paths do not allow. Write the model as a Model."
-            )
+        simulation_of(self.problem.valuation.market, reason)
 
-    def _checked(self, policy: Any) -> Policy:
+    def _completed(self, method: Method) -> Method:
+        """The method with its features and its number of paths filled in."""
+        require_type("method", method, Method, "a LongstaffSchwartz or a TsitsiklisVanRoy")
+        method, process = stop_gradient(with_array_leaves(method)), self.problem.fitting
+        self._check_draws(method.sampler, method.control or method.importance)
+        natural = method.regression.natural_features(process.market.positive)
+        return dataclasses.replace(
+            method,
+            paths=_paths(process, "fitting", method.paths, _DEFAULT_FITTING_PATHS),
+            features=method.features or (natural if method.basis.standardized else RawPrices()),
+        )
+
+    def _checked(self, policy: Policy) -> Policy:
         require_type("policy", policy, Policy, "a Policy from fit or load")
-        dates = self.problem.dates
+        dates, process = self.problem.dates, self.problem.valuation
         if policy.dates.shape != dates.shape:
             raise ValueError(
                 f"policy was fitted on dates of shape {policy.dates.shape}, but the contract has "
                 f"{len(dates)} dates. Fit a policy for this contract."
             )
-        enforce([matching_dates(self.problem, policy)])
-        return frozen(with_array_leaves(policy))
+        for what, fitted, given in (
+            ("assets", policy.assets, process.assets),
+            ("numbers in its state", policy.state_size, process.size),
+            ("positions of the holder", policy._terms.modes, process.terms.modes),
+        ):
+            if fitted != given:
+                raise ValueError(
+                    f"policy was fitted for {fitted} {what}, but this model and contract have "
+                    f"{given}. Fit a policy for them."
+                )
+        return stop_gradient(with_array_leaves(policy))
 
-    def _require_plain_draws(self, sampler: Any, control: Any, importance: Any) -> None:
-        if control or importance or not isinstance(sampler, Independent):
+    def _check_draws(self, sampler: Sampler, reduces_variance: bool) -> None:
+        if reduces_variance or not isinstance(sampler, Independent):
             self.require_simulation("sampler, control and importance change the draws")
 
+    def _draws(self, sampler: Sampler, seed: Seed) -> Draws:
+        process = self.problem.valuation
+        dates, length = len(self.problem.dates), process.schedule.length
+        return process.market.draws_for(Draws(sampler, seed), dates, length)
+
     @functools.cached_property
-    def _drift(self) -> Array | None:
-        model = self.problem.model
-        if isinstance(model, Paths) or model.factors > MAX_STEERED_FACTORS:
-            return None
-        return _steer(frozen(self.problem))
+    def _girsanov_shift(self) -> Array | None:
+        return girsanov_shift(stop_gradient(self.problem.valuation))
 
 
-@compiled
-def _steer(problem: Problem) -> Array:
-    return drift_to_the_money(problem.simulated_chain())
+@numpy_unless_traced
+def _fit_status(given: Status, learnt: Learnt | None) -> Status:
+    xp = namespace(given, learnt)
+    is_finite = xp.array([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(learnt)], bool)
+    failure = "the fit met a NaN or infinity in the payoff, features, basis or paths"
+    return given | Status.flagging({failure: ~is_finite.all()})
 
 
-@compiled
-def _probe(problem: Problem) -> Array:
-    chain = problem.chain()
-    return payoff_jumps(chain, pilot_prices(chain, 256, 1.5))
+def _matching_dates(problem: Problem, policy: Policy) -> Condition:
+    return Condition(
+        "the contract's dates must be those that the policy was fitted on: fit again",
+        lambda xp, dates, fitted: xp.all(abs(dates - fitted) <= _DATE_TOLERANCE * fitted[-1]),
+        (problem.dates, policy.dates),
+    )
 
 
-def _as_key(key: Any) -> Array:
+def _as_key(key: object) -> Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype == jnp.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    is_key = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not is_key or shape != ():
         raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    assert isinstance(key, jax.Array)
     return key
 
 
-def _rows(purpose: str, wanted: int | None, available: int) -> int:
-    if available < (wanted or 2):
+def _paths(process: Process, purpose: str, wanted: int | None, default: int) -> int:
+    """The paths wanted; otherwise all that are given, or the default."""
+    available = process.market.most_paths
+    if available is not None and available < (wanted or 2):
         raise ValueError(
             f"The given Paths have {available} rows for {purpose}, and {wanted or 'at least 2'} "
             "are needed. Change paths or fitting_paths."
         )
-    return wanted or available
+    return wanted or available or default

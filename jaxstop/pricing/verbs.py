@@ -1,62 +1,93 @@
 """fit, price, bounds and greeks."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 
-from ..contracts.american import American
+from ..backend.compilation import compiling_ahead
+from ..contracts.contract import Contract
+from ..induction.methods import Method
 from ..induction.policy import Policy
-from ..support.arrays import frozen, known
-from ..support.checks import Status, as_count
-from ..support.derivatives import JUMP_MESSAGE, first_order, undifferentiable
-from ..valuation.dual import Bounds, duality_gap
-from ..valuation.estimate import Estimate
-from ..valuation.lower import Price, lower_bound
+from ..models.model import Model
+from ..models.recorded import Paths
+from ..sampling.samplers import Sampler
+from ..support.arrays import Count, concrete, is_traced
+from ..support.checks import as_count
+from ..support.derivatives import JUMP_MESSAGE, first_order
+from ..support.user_code import has_user_code
+from ..valuation.dual import Bounds, bracket
+from ..valuation.lower import Price, policy_value
 from ..valuation.sensitivities import Greeks, sensitivities
-from ..valuation.valuer import Valuer
 from . import budgets
 from .request import Request
 
 
+@compiling_ahead
 def fit(
-    model: Any,
-    contract: Any,
+    model: Model | Paths,
+    contract: Contract,
     *,
-    key: Any,
-    method: Any = None,
-    mesh: Any = None,
-    chunk_size: Any = None,
+    key: PRNGKeyArray,
+    method: Method | None = None,
+    mesh: Mesh | None = None,
+    chunk_size: Count | None = None,
     progress: bool = False,
 ) -> Policy:
-    """Learn an exercise policy, by `choose_method` unless `method` is given.
+    """Learn an exercise policy.
 
-    `mesh` spreads the paths over its devices, and `chunk_size`, a power of two, overrides how
-    many are computed at once. `progress` shows a bar, through a host callback.
+    **Arguments:**
+
+    - `model`: the market, such as `BlackScholes`, or `Paths` simulated elsewhere.
+    - `contract`: what is to be exercised, such as `Bermudan`.
+    - `key`: a JAX random key.
+    - `method`: how to fit; by default what `choose_method` gives.
+    - `mesh`: devices to spread the paths over.
+    - `chunk_size`: the most paths to compute at once, a power of two. It changes only rounding.
+    - `progress`: whether to show a bar, through a host callback.
+
+    **Returns:** the `Policy`, to query, plot, save, or pass to the other verbs.
     """
     return Request.of(model, contract, key, mesh, chunk_size, progress).fit(method)
 
 
+@compiling_ahead
 def price(
-    model: Any,
-    contract: Any,
+    model: Model | Paths,
+    contract: Contract,
     *,
-    key: Any,
-    method: Any = None,
-    policy: Any = None,
-    paths: Any = None,
-    sampler: Any = None,
+    key: PRNGKeyArray,
+    method: Method | None = None,
+    policy: Policy | None = None,
+    paths: Count | None = None,
+    sampler: Sampler | None = None,
     control: bool | None = None,
     importance: bool | None = None,
-    mesh: Any = None,
-    chunk_size: Any = None,
+    mesh: Mesh | None = None,
+    chunk_size: Count | None = None,
     progress: bool = False,
 ) -> Price:
-    """Value `policy`, or one fitted here, on `paths` paths that are independent of its fit.
+    """Fit an exercise policy, and value it on paths that are independent of the fit.
 
-    `sampler`, `control` and `importance` default to those of the policy's method. The value
-    has the right first derivative in every array of the model and the contract.
+    **Arguments:**
+
+    - `model`: the market, such as `BlackScholes`, or `Paths` simulated elsewhere.
+    - `contract`: what is to be priced, such as `Bermudan`.
+    - `key`: a JAX random key. The fit and the valuation draw independently from it.
+    - `method`: how to fit; by default what `choose_method` gives.
+    - `policy`: a policy that is already fitted, in place of `method`.
+    - `paths`: how many to value on; by default 2^17 to 2^20. The method has its own to fit on.
+    - `sampler`: how to draw: `Independent()`, `Antithetic()` or `Sobol()`.
+    - `control`: whether to subtract a control variate, a martingale made from the fit.
+    - `importance`: whether to shift the paths to the money when exercise is rare. It, `sampler`
+      and `control` default to those of the policy's method.
+    - `mesh`: devices to spread the paths over.
+    - `chunk_size`: the most paths to compute at once, a power of two.
+    - `progress`: whether to show a bar, through a host callback.
+
+    **Returns:** a `Price`. Its `value` has the right first derivative in every array of the
+    model and the contract.
 
     >>> import jax, jaxstop as js
     >>> model = js.BlackScholes(spot=36.0, rate=0.06, volatility=0.2)
@@ -65,82 +96,121 @@ def price(
     4.36
     """
     request = Request.of(model, contract, key, mesh, chunk_size, progress)
-    valuer = request.valuer(method, policy, paths, sampler, control, importance)
-    return _price(request, valuer)
+    valuer, policy, status = request.valuer(method, policy, paths, sampler, control, importance)
+    opening = request.problem.terms.opening
+    return _once_differentiable(
+        request, policy_value(valuer, policy, status, opening, request.progress)
+    )
 
 
+@compiling_ahead
 def bounds(
-    model: Any,
-    contract: Any,
+    model: Model,
+    contract: Contract,
     *,
-    key: Any,
-    method: Any = None,
-    policy: Any = None,
-    paths: Any = None,
-    outer_paths: Any = None,
-    inner_paths: Any = None,
-    sampler: Any = None,
+    key: PRNGKeyArray,
+    method: Method | None = None,
+    policy: Policy | None = None,
+    paths: Count | None = None,
+    outer_paths: Count | None = None,
+    inner_paths: Count | None = None,
+    sampler: Sampler | None = None,
     control: bool | None = None,
     importance: bool | None = None,
-    mesh: Any = None,
-    chunk_size: Any = None,
+    mesh: Mesh | None = None,
+    chunk_size: Count | None = None,
     progress: bool = False,
 ) -> Bounds:
     """Bracket the true price between a policy's value and its Andersen-Broadie upper bound.
 
-    `paths` is for the lower bound. The gap takes `inner_paths` from every date in the money on
-    each of `outer_paths`; too few inner paths widen it, but never invalidate it.
+    **Arguments:**
+
+    - `model`: the market. Given `Paths` will not do, since new paths start from every date.
+    - `contract`: what is to be priced.
+    - `key`: a JAX random key.
+    - `method`: how to fit; by default what `choose_method` gives.
+    - `policy`: a policy that is already fitted, in place of `method`.
+    - `paths`: how many to value the policy on, for the lower bound.
+    - `outer_paths`: how many to measure the gap on; by default 256 to 2,048.
+    - `inner_paths`: how many start from each date in the money on each outer path. Too few
+      widen the gap, but never invalidate it.
+    - `sampler`, `control`, `importance`: how the lower bound's variance is reduced, as for `price`.
+    - `mesh`: devices to spread the paths over.
+    - `chunk_size`: the most paths to compute at once, a power of two.
+    - `progress`: whether to show a bar, through a host callback.
+
+    **Returns:** the `Bounds`, whose `interval()` holds the price.
     """
     request = Request.of(model, contract, key, mesh, chunk_size, progress)
     request.require_simulation("bounds starts new paths from every date of a path")
-    paths = budgets.bound_paths(request.problem) if paths is None else paths
-    outer, inner = budgets.nested_paths(request.problem)
+    process = request.problem.valuation
+    paths = budgets.bound_paths(process) if paths is None else paths
+    outer, inner = budgets.nested_paths(process)
     outer = outer if outer_paths is None else as_count("outer_paths", outer_paths, 2)
     inner = inner if inner_paths is None else as_count("inner_paths", inner_paths)
-    valuer = request.valuer(method, policy, paths, sampler, control, importance)
-    # The bounds are on one Bermudan problem, never on an extrapolation between two.
-    lower = _price(request, valuer, extrapolate=not isinstance(contract, American))
-    gap, status = duality_gap(frozen(valuer), outer, inner, request.progress)
-    return _bracket(lower, gap, lower.status | status)
+    valuer, policy, status = request.valuer(method, policy, paths, sampler, control, importance)
+    # The bounds are on today's mode alone, never on an extrapolation between two.
+    opening = np.eye(1, process.terms.modes)[0]
+    value = _once_differentiable(
+        request, policy_value(valuer, policy, status, opening, request.progress)
+    )
+    return bracket(valuer, value, request.seeds, outer, inner, request.progress)
 
 
+@compiling_ahead
 def greeks(
-    model: Any,
-    contract: Any,
+    model: Model,
+    contract: Contract,
     *,
-    key: Any,
-    method: Any = None,
-    policy: Any = None,
-    paths: Any = None,
-    sampler: Any = None,
+    key: PRNGKeyArray,
+    method: Method | None = None,
+    policy: Policy | None = None,
+    paths: Count | None = None,
+    sampler: Sampler | None = None,
     control: bool | None = None,
     importance: bool | None = None,
-    mesh: Any = None,
-    chunk_size: Any = None,
+    mesh: Mesh | None = None,
+    chunk_size: Count | None = None,
     progress: bool = False,
 ) -> Greeks:
-    """The price, delta, gamma, vega, rho, theta and every model sensitivity, from one fit."""
+    """The price, delta, gamma, vega, rho, theta and every model sensitivity, from one fit.
+
+    **Arguments:**
+
+    - `model`: the market. Given `Paths` will not do, since its parameters are moved.
+    - `contract`: what is to be priced. Its payoff must not jump.
+    - `key`: a JAX random key.
+    - `method`: how to fit; by default what `choose_method` gives.
+    - `policy`: a policy that is already fitted, in place of `method`.
+    - `paths`: how many to differentiate on; by default 2^18 or 2^19.
+    - `sampler`, `control`, `importance`: how variance is reduced, as for `price`.
+    - `mesh`: devices to spread the paths over.
+    - `chunk_size`: the most paths to compute at once, a power of two.
+    - `progress`: whether to show a bar, through a host callback.
+
+    **Returns:** the `Greeks`, each with its standard error.
+    """
     request = Request.of(model, contract, key, mesh, chunk_size, progress)
     request.require_simulation("greeks moves the parameters that made the paths")
-    jumps = request.jumps()
-    if known(jumps):
+    problem, jumps = request.problem, request.jumps()
+    if concrete(jumps):
         raise NotImplementedError(JUMP_MESSAGE)
-    paths = budgets.greeks_paths(request.problem) if paths is None else paths
-    valuer = request.valuer(method, policy, paths, sampler, control, importance)
-    return sensitivities(undifferentiable(valuer), jumps, request.progress)
-
-
-def _price(request: Request, valuer: Valuer, extrapolate: bool = True) -> Price:
-    result, jumps = lower_bound(valuer, extrapolate, request.progress), request.jumps()
-    return eqx.tree_at(
-        lambda r: (r.value, r.european.value, r.premium.value),
-        result,
-        replace_fn=lambda value: first_order(value, jumps),
+    paths = budgets.greeks_paths(problem.valuation) if paths is None else paths
+    valuer, policy, status = request.valuer(method, policy, paths, sampler, control, importance)
+    return sensitivities(
+        problem, valuer, policy, status, jumps, request.seeds.bump, request.progress
     )
 
 
-@eqx.filter_jit
-def _bracket(lower: Price, gap: Estimate, status: Status) -> Bounds:
-    upper = Estimate(lower.value + gap.value, jnp.hypot(lower.stderr, gap.stderr))
-    figures = {"lower": Estimate(lower.value, lower.stderr), "upper": upper, "gap": gap}
-    return Bounds(**jax.tree.map(status.guard, figures), policy=lower.policy, status=status)
+def _once_differentiable(request: Request, result: Price) -> Price:
+    """Refuse the derivatives that autodiff would get wrong. Concrete inputs have none."""
+    leaves = jax.tree.leaves(request.problem.valuation)
+    inputs = [leaf for leaf in leaves if is_traced(leaf) and eqx.is_inexact_array(leaf)]
+    if not inputs:
+        return result
+    jumps, may_jump = request.jumps(), has_user_code(request.problem.terms)
+    return eqx.tree_at(
+        lambda r: (r.value, r.european.value, r.premium.value),
+        result,
+        replace_fn=lambda value: first_order(value, jumps, inputs if may_jump else []),
+    )

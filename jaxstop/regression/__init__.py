@@ -1,1 +1,1 @@
-"""Bases, features and measures; pseudo regression and least squares."""
+"""How a function is fitted to points. Nothing here knows where the points came from."""

@@ -1,26 +1,24 @@
 """The functions of the features on which continuation values are projected."""
 
 import abc
-from collections.abc import Callable
-from functools import partial
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from ..sampling.chunks import SMALLEST_CHUNK, power_of_two_below
-from ..sampling.tiles import sum_tiles
-from ..support.arrays import each_path, inner
+from ..backend import polynomials, projection
+from ..backend.tiles import sum_tiles
+from ..support.arrays import Count, Numbers, each_path, inner
 from ..support.checks import as_count, as_flag
+from ..support.staging import example, stage
 from ..support.user_code import as_function
-from . import moments, polynomials
 
 MAX_DEGREE = 20
 MAX_FUNCTIONS = 5000
-# Numbers in a tile of the basis that stays in one core's cache.
-_TILE = 2**16
 
 Inputs = Float[Array, "inputs *paths"]
 
@@ -36,29 +34,29 @@ class Basis(eqx.Module):
     def count(self, features: int) -> int: ...
 
     @abc.abstractmethod
-    def design(
+    def matrix(
         self, inputs: Inputs, weight: Array | float = 1.0
     ) -> Float[Array, "functions *paths"]:
         """The value of every function at every point, times the point's weight."""
 
     def project(self, inputs: Inputs, weights: Float[Array, "rows paths"]) -> Array:
         """For each row of weights, the sum over points of weight times each function."""
-        size = max(
-            SMALLEST_CHUNK, power_of_two_below(_TILE / self.count(len(inputs) - self.payoff))
-        )
-        return sum_tiles(
-            lambda points, rows: inner(rows, self.design(points)), size, inputs, weights
-        )
+        width = self.count(len(inputs) - self.payoff)
+        return sum_tiles(lambda x, rows: inner(rows, self.matrix(x)), width, inputs, weights)
 
     def evaluate(
         self, coefficients: Array, inputs: Inputs, inside: Bool[Array, "*paths"] | None
     ) -> Float[Array, "outputs *paths"]:
-        return polynomials.combine(coefficients, self.design(inputs), inside)
+        return polynomials.combine(coefficients, self.matrix(inputs), inside)
 
     def inputs(self, features: Array, payoff: Array | None) -> Array:
         if payoff is None or not self.payoff:
             return features
         return jnp.concatenate([features, payoff[None]])
+
+    def staged(self, count_features: Callable[[], int]) -> "Basis":
+        """The basis with a user's function traced now."""
+        return self
 
     def checked_count(self, features: int, paths: int) -> int:
         count = self.count(features)
@@ -78,9 +76,12 @@ class Basis(eqx.Module):
 class Hermite(Basis):
     """Products of Hermite polynomials up to a total degree, orthonormal under a standard normal.
 
-    `payoff=True` adds the payoff as one more function. `costs` lets a power of each feature
-    count that many times towards the degree, the last cost holding for all further features;
-    put the features that matter most first.
+    **Arguments:**
+
+    - `degree`: the highest total degree, at most 20.
+    - `payoff`: whether the payoff is one more function.
+    - `costs`: how many times a power of each feature counts towards the degree, the last cost
+      holding for all further features. They must not fall: put the features that matter most first.
 
     >>> Hermite(degree=4).count(features=5)
     126
@@ -92,7 +93,9 @@ class Hermite(Basis):
 
     standardized: ClassVar[bool] = True
 
-    def __init__(self, *, degree: Any, payoff: bool = False, costs: Any = None) -> None:
+    def __init__(
+        self, *, degree: Count, payoff: bool = False, costs: Sequence[Count] | None = None
+    ) -> None:
         self.degree = as_count("degree", degree, 0, MAX_DEGREE)
         self.payoff = as_flag("payoff", payoff)
         self.costs = None if costs is None else tuple(as_count("costs", cost) for cost in costs)
@@ -102,22 +105,23 @@ class Hermite(Basis):
     def count(self, features: int) -> int:
         return polynomials.count_terms(self._costs(features), self.degree) + self.payoff
 
-    def design(
+    def matrix(
         self, inputs: Inputs, weight: Array | float = 1.0
     ) -> Float[Array, "functions *paths"]:
-        return polynomials.design(self._terms(len(inputs)), inputs, weight)
+        return polynomials.matrix(self._terms(len(inputs)), inputs, weight)
 
     def project(self, inputs: Inputs, weights: Float[Array, "rows paths"]) -> Array:
-        terms = self._terms(len(inputs))
-        if len(weights) == 1 and moments.suits(terms):
-            project = partial(moments.project, terms)
-            return sum_tiles(project, moments.TILE, inputs, weights[0])[None]
-        return super().project(inputs, weights)
+        return projection.project(self._terms(len(inputs)), inputs, weights)
 
     def evaluate(
         self, coefficients: Array, inputs: Inputs, inside: Bool[Array, "*paths"] | None
     ) -> Float[Array, "outputs *paths"]:
         return polynomials.evaluate(self._terms(len(inputs)), coefficients, inputs, inside)
+
+    def exponents(self, inputs: int) -> Int[np.ndarray, "functions inputs"]:
+        """For each function, the degree of its polynomial in each input."""
+        terms = map(dict, self._terms(inputs))
+        return np.array([[term.get(k, 0) for k in range(inputs)] for term in terms], np.int8)
 
     def _costs(self, features: int) -> tuple[int, ...]:
         costs = self.costs or (1,)
@@ -129,18 +133,20 @@ class Hermite(Basis):
 
 
 class FunctionBasis(Basis):
-    """Your own basis: a function from one path's features to a vector.
+    """Your own basis. Its features are not centred or scaled, and by default they are the state.
 
-    The features are not centred or scaled for it, and by default they are the state itself.
-    Include a constant. `payoff=True` adds the payoff as the last function.
+    **Arguments:**
+
+    - `function`: from one path's features to a vector of basis functions. Include a constant.
+    - `payoff`: whether the payoff is one more function, the last.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., Array]
     payoff: bool = eqx.field(static=True)
 
     standardized: ClassVar[bool] = False
 
-    def __init__(self, function: Any, *, payoff: bool = False) -> None:
+    def __init__(self, function: Callable[[Array], Numbers], *, payoff: bool = False) -> None:
         self.function = as_function("basis", function, "features")
         self.payoff = as_flag("payoff", payoff)
 
@@ -150,12 +156,19 @@ class FunctionBasis(Basis):
             raise ValueError(f"basis must return a vector for one path; got shape {shape}.")
         return shape[0] + self.payoff
 
-    def design(
+    def matrix(
         self, inputs: Inputs, weight: Array | float = 1.0
     ) -> Float[Array, "functions *paths"]:
         split = len(inputs) - self.payoff
         return jnp.concatenate([each_path(self.function, inputs[:split]), inputs[split:]]) * weight
 
+    def staged(self, count_features: Callable[[], int]) -> Basis:
+        function = stage(lambda x: jnp.asarray(self.function(x)), example(count_features()))
+        return FunctionBasis(function, payoff=self.payoff)
 
-def as_basis(basis: Any) -> Basis:
+
+BasisLike: TypeAlias = Basis | Callable[[Array], Numbers]
+
+
+def as_basis(basis: BasisLike) -> Basis:
     return basis if isinstance(basis, Basis) else FunctionBasis(basis)

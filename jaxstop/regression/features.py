@@ -5,31 +5,35 @@ running average, in front as it is.
 """
 
 import abc
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..contracts.payoffs import Vanilla
-from ..support.arrays import UNROLLED_ROWS, Scalar, each_path
+from ..backend.rows import largest_rows
+from ..contracts.payoffs import Prices, Vanilla
+from ..support.arrays import Count, Numbers, Scalar, each_path
 from ..support.checks import as_count, as_flag, require_type
-from ..support.kernels import kernel
+from ..support.staging import example, stage
 from ..support.user_code import as_function
 
-Rows = Float[Array, "assets *paths"]
+# Merging more ranks than this takes too long to compile.
+_MOST_RANKS = 16
 
 
 class Features(eqx.Module):
     @abc.abstractmethod
-    def of_prices(self, time: Scalar, prices: Rows) -> Array: ...
+    def of_prices(self, time: Scalar, prices: Prices) -> Array: ...
 
-    def __call__(self, time: Scalar, prices: Rows, rest: Array) -> Array:
+    def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
         features = self.of_prices(time, prices)
         return jnp.concatenate([rest, features]) if len(rest) else features
+
+    def staged(self, state_size: int) -> "Features":
+        """The features with a user's function traced now."""
+        return self
 
 
 def logarithm(prices: Array) -> Array:
@@ -38,16 +42,16 @@ def logarithm(prices: Array) -> Array:
 
 
 class RawPrices(Features):
-    """Every price."""
+    """Features that are every price, as it is. It takes no arguments."""
 
-    def of_prices(self, time: Scalar, prices: Rows) -> Array:
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
         return prices
 
 
 class LogPrices(Features):
-    """The logarithm of every price."""
+    """Features that are the logarithm of every price. It takes no arguments."""
 
-    def of_prices(self, time: Scalar, prices: Rows) -> Array:
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
         return logarithm(prices)
 
 
@@ -57,11 +61,11 @@ class Ranked(Features):
 
     sign: ClassVar[int]
 
-    def __init__(self, *, count: Any, log: bool = True) -> None:
-        self.count = as_count("count", count, 1, 16)
+    def __init__(self, *, count: Count, log: bool = True) -> None:
+        self.count = as_count("count", count, 1, _MOST_RANKS)
         self.log = as_flag("log", log)
 
-    def of_prices(self, time: Scalar, prices: Rows) -> Array:
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
         if self.count > len(prices):
             raise ValueError(f"count must be at most the {len(prices)} assets; got {self.count}.")
         leaders = self.sign * largest_rows(self.sign * prices, self.count)
@@ -69,7 +73,13 @@ class Ranked(Features):
 
 
 class Largest(Ranked):
-    """The logarithms of the `count` largest prices, largest first; the prices if `log=False`."""
+    """Features that are the largest prices, the largest first.
+
+    **Arguments:**
+
+    - `count`: how many prices, at most 16.
+    - `log`: whether to take their logarithms.
+    """
 
     __init__ = Ranked.__init__
 
@@ -77,70 +87,37 @@ class Largest(Ranked):
 
 
 class Smallest(Ranked):
-    """As `Largest`, for the smallest prices, smallest first."""
+    """Features that are the smallest prices, the smallest first.
+
+    **Arguments:**
+
+    - `count`: how many prices, at most 16.
+    - `log`: whether to take their logarithms.
+    """
 
     __init__ = Ranked.__init__
 
     sign: ClassVar[int] = -1
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def largest_rows(rows: Rows, count: int) -> Array:
-    """Merge sorted lists by min and max alone; a sort would not vectorise over paths."""
-
-    def merge(left: list[Array], right: list[Array]) -> list[Array]:
-        def at(rank: int) -> Array:
-            options = [side[rank] for side in (left, right) if rank < len(side)]
-            splits = range(max(0, rank - len(right)), min(rank, len(left)))
-            options += [jnp.minimum(left[k], right[rank - 1 - k]) for k in splits]
-            return functools.reduce(jnp.maximum, options)
-
-        return [at(rank) for rank in range(min(count, len(left) + len(right)))]
-
-    def merge_all(lists: list[list[Array]]) -> list[Array]:
-        middle = len(lists) // 2
-        return merge(merge_all(lists[:middle]), merge_all(lists[middle:])) if middle else lists[0]
-
-    def merge_groups(ranks: Array) -> Array:
-        """From (rank, list, *paths) to several times fewer lists."""
-        ways = min(ranks.shape[1], UNROLLED_ROWS if len(ranks) == 1 else 4)
-        padding = [(0, 0), (0, -ranks.shape[1] % ways)] + [(0, 0)] * (ranks.ndim - 2)
-        return kernel(
-            lambda ranks: jnp.stack(merge_all([list(x) for x in jnp.split(ranks, ways, axis=1)])),
-            jnp.pad(ranks, padding, constant_values=-jnp.inf),
-        )
-
-    ranks = rows[None]
-    while ranks.shape[1] > 1:
-        ranks = merge_groups(ranks)
-    return ranks[:, 0]
-
-
-@largest_rows.defjvp
-def _largest_tangent(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Each rank follows its asset; autodiff would retrace every comparison of the merge."""
-    rows, ranks = primals[0], largest_rows(primals[0], count)
-
-    @jax.checkpoint
-    def follow(rows: Array, ranks: Array, changes: Array) -> Array:
-        ties = sum(ranks == rank for rank in ranks)
-        return jnp.stack([jnp.where(rows == rank, changes, 0).sum(0) for rank in ranks]) / ties
-
-    return ranks, follow(rows, ranks, tangents[0])
-
-
 class Underlying(Features):
-    """What a built-in payoff compares with its strike, such as a basket; or its logarithm."""
+    """One feature: what a built-in payoff compares with its strike, such as a basket.
+
+    **Arguments:**
+
+    - `payoff`: the built-in payoff.
+    - `log`: whether to take the logarithm.
+    """
 
     payoff: Vanilla
     log: bool = eqx.field(static=True)
 
-    def __init__(self, payoff: Any, *, log: bool = False) -> None:
+    def __init__(self, payoff: Vanilla, *, log: bool = False) -> None:
         require_type("payoff", payoff, Vanilla, "a built-in payoff such as BasketPut")
         self.payoff = payoff
         self.log = as_flag("log", log)
 
-    def of_prices(self, time: Scalar, prices: Rows) -> Array:
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
         self.payoff.check_assets(len(prices))
         underlying = self.payoff.underlying(prices)[None]
         return logarithm(underlying) if self.log else underlying
@@ -149,16 +126,23 @@ class Underlying(Features):
 class FunctionFeatures(Features):
     """A user's function `(t, state) -> vector` of one path's whole state."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Array]
 
-    def of_prices(self, time: Scalar, prices: Rows) -> Array:
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
         return each_path(lambda state: jnp.asarray(self.function(time, state)).ravel(), prices)
 
-    def __call__(self, time: Scalar, prices: Rows, rest: Array) -> Array:
+    def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
         return self.of_prices(time, jnp.concatenate([prices, rest]))
 
+    def staged(self, state_size: int) -> Features:
+        function = stage(lambda *a: jnp.asarray(self.function(*a)), example(), example(state_size))
+        return FunctionFeatures(function)
 
-def as_features(features: Any) -> Features:
+
+FeaturesLike: TypeAlias = Features | Callable[[Array, Array], Numbers]
+
+
+def as_features(features: FeaturesLike) -> Features:
     if isinstance(features, Features):
         return features
     return FunctionFeatures(as_function("features", features, "t", "state"))

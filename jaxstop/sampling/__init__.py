@@ -1,1 +1,1 @@
-"""Draws, and the one place where paths are cut into chunks and spread over devices."""
+"""Random and quasi-random draws."""

@@ -6,17 +6,19 @@ are cut into chunks. It also runs Threefry as a loop on a CPU, at half this spee
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, PyTree, UInt32
 from numpy.polynomial import chebyshev
 from scipy.special import erfinv
 
-from ..support.arrays import real
+from ..backend.fusion import unfused
+from ..support.arrays import EitherArray, Index, Values, namespace, real
+from ..support.host import numpy_unless_traced
 
 Seed = UInt32[Array, " 2"]
 
@@ -34,22 +36,31 @@ class Seeds(NamedTuple):
     bump: Seed
 
 
-@jax.jit
 def seeds_from(key: Array) -> Seeds:
     """`jax.random.bits(fold_in(key, n), (2,))`, written out so that no JAX setting changes it."""
-
-    def seed(purpose: Array) -> Seed:
-        folded = jnp.stack(threefry(jax.random.key_data(key)[:2], 0, purpose))
-        return jnp.bitwise_xor(*threefry(folded, 0, jnp.arange(2)))
-
-    return Seeds(*jax.vmap(seed)(jnp.arange(len(Seeds._fields))))
+    return _seeds(jax.random.key_data(key))
 
 
-@jax.jit
-def threefry(seed: Seed, left: Any, right: Any) -> tuple[Array, Array]:
+@numpy_unless_traced
+def _seeds(key_data: UInt32[EitherArray, " words"]) -> Seeds:
+    purposes = np.arange(len(Seeds._fields))[:, None]
+    folded = namespace(key_data).stack(threefry(key_data, 0, purposes))
+    left, right = threefry(folded, 0, np.arange(2))
+    return Seeds(*(left ^ right))
+
+
+def threefry(
+    seed: UInt32[EitherArray, "words ..."], left: EitherArray | int, right: EitherArray | int
+) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al., 2011), the generator behind JAX's keys."""
-    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)
-    left, right = jnp.broadcast_arrays(jnp.uint32(left) + keys[0], jnp.uint32(right) + keys[1])
+    xp = namespace(seed, left, right)
+    counters = xp.broadcast_arrays(xp.asarray(left, np.uint32), xp.asarray(right, np.uint32))
+    return (_jitted_rounds if xp is jnp else _rounds)(*xp.asarray(seed)[:2], *counters)
+
+
+def _rounds(first: Values, second: Values, left: Values, right: Values) -> tuple[Values, Values]:
+    keys = (first, second, first ^ second ^ _KEY_PARITY)
+    left, right = left + first, right + second
     for block in range(1, 6):
         for turn in _ROTATIONS[(block - 1) % 2]:
             left = left + right
@@ -59,10 +70,13 @@ def threefry(seed: Seed, left: Any, right: Any) -> tuple[Array, Array]:
     return left, right
 
 
-def derive(seed: Seed, number: Any) -> Seed:
+_jitted_rounds = jax.jit(_rounds)
+
+
+def derive(seed: Seed, number: Index) -> Seed:
     """A seed for an independent stream. No draw uses the last dimension, so none repeats it."""
     words = jnp.arange(2, dtype=jnp.uint32)
-    return threefry(seed, ~words, number)[0]
+    return unfused(lambda *a: threefry(*a)[0], seed, ~words, number)
 
 
 def normals_from(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -88,7 +102,7 @@ def _quantile_ratio() -> np.ndarray:
     One polynomial reaches float32's precision, without the branches of `lax.erf_inv`.
     """
 
-    def ratio(depth: Any) -> Any:
+    def ratio(depth: PyTree) -> PyTree:
         centred = np.sqrt(-np.expm1(-((2 * depth + 2) ** 2)))
         return math.sqrt(2) * erfinv(centred) / centred
 

@@ -1,22 +1,22 @@
 """The ways of drawing normals for a chunk of paths."""
 
 import abc
-from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
+from scipy.special import ndtri
 
-from ..support.arrays import Index
-from ..support.kernels import kernel
+from ..backend.chunks import Batch
+from ..backend.fusion import unfused
+from ..support.arrays import Index, real
 from .bits import Seed, normals_from, threefry
-from .chunks import Batch
 
+# Enough independent groups for a standard error that is itself good to an eighth.
 REPLICATES = 32
-
-# From the number of a step to its draws.
-Walk = Callable[[Index], Array]
 
 
 class Sampler(eqx.Module):
@@ -31,20 +31,13 @@ class Sampler(eqx.Module):
     ) -> Float[Array, "count size"]:
         """Dimensions `first` to `first + count`, all of them below `end`."""
 
-    def walk(self, seed: Seed, batch: Batch, first: int, shape: tuple[int, int, int]) -> Walk:
-        """Draws for (steps, sub-steps, factors), made only when a step asks for them."""
-        steps, substeps, factors = shape
-        count = substeps * factors
-
-        def draws(step: Index) -> Array:
-            normals = self.normals(seed, batch, first + step * count, count, first + steps * count)
-            return normals.reshape(substeps, factors, -1)
-
-        return draws
+    def construction_matrix(self, steps: int, padded_steps: int) -> np.ndarray | None:
+        """The orthogonal matrix from a path's draws to its increments, if not the identity."""
+        return None
 
 
 class Independent(Sampler):
-    """Independent pseudo-random draws."""
+    """Independent pseudo-random draws. It takes no arguments."""
 
     def normals(
         self, seed: Seed, batch: Batch, first: Index, count: int, end: int
@@ -53,7 +46,7 @@ class Independent(Sampler):
 
 
 class Antithetic(Sampler):
-    """Pairs of paths with opposite draws. An odd number of paths is rounded up."""
+    """Pairs of paths with opposite draws; an odd number is rounded up. It takes no arguments."""
 
     unit: ClassVar[int] = 2
 
@@ -66,4 +59,17 @@ class Antithetic(Sampler):
 
 def independent_normals(seed: Seed, paths: Array, first: Index, count: int) -> Array:
     dimensions = first + jnp.arange(count)[:, None]
-    return kernel(lambda *a: normals_from(threefry(*a)[0]), seed, dimensions, paths)
+    return unfused(lambda *a: normals_from(threefry(*a)[0]), seed, dimensions, paths)
+
+
+def fixed_normals(first: Index, count: int, paths: int) -> Float[Array, "count paths"]:
+    """For pilots, which take no key: the same on every call."""
+    return independent_normals(jnp.zeros(2, jnp.uint32), jnp.arange(paths), first, count)
+
+
+def tabulated_normals(count: int, paths: int, spread: float = 1.0) -> Float[Array, "count paths"]:
+    """A few fixed normals, made on the host so that no generator is compiled for them."""
+    bits, _ = threefry(np.zeros(2, np.uint32), np.arange(count)[:, None], np.arange(paths))
+    normals = spread * ndtri((bits.view(np.int32) + 0.5) / 2**32 + 0.5)
+    # Without the barrier, XLA would evaluate all that follows while compiling, and slowly.
+    return lax.optimization_barrier(jnp.asarray(normals, real()))

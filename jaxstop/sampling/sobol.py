@@ -3,19 +3,19 @@
 import functools
 import itertools
 from importlib import resources
-from typing import Any, ClassVar
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 
-from ..support.arrays import Index, product, real
-from ..support.kernels import kernel
+from ..backend.chunks import SMALLEST_CHUNK, Batch
+from ..backend.fusion import unfused
+from ..support.arrays import Index, Values, real
 from .bits import Seed, normals_from, threefry
-from .chunks import SMALLEST_CHUNK, Batch
-from .samplers import REPLICATES, Sampler, Walk, independent_normals
+from .samplers import REPLICATES, Sampler, independent_normals
 
 MAX_DIMENSIONS = 21201
 # A construction multiplies by a square matrix of this many steps, which outweighs its gain.
@@ -25,14 +25,16 @@ MAX_CONSTRUCTED_STEPS = 1024
 class Sobol(Sampler):
     """Sobol points under a nested scramble, in 32 independent replicates.
 
-    `construction` spends the best dimensions on the broad shape of a path: "bridge" is the
-    Brownian bridge, "principal" the principal components, and None takes steps in order.
+    **Arguments:**
+
+    - `construction`: how the best dimensions are spent on the broad shape of a path. "bridge" is
+      the Brownian bridge, "principal" the principal components, and None takes steps in order.
     """
 
     construction: str | None = eqx.field(static=True)
     replicates: ClassVar[int] = REPLICATES
 
-    def __init__(self, *, construction: str | None = "bridge") -> None:
+    def __init__(self, *, construction: Literal["bridge", "principal"] | None = "bridge") -> None:
         if construction not in ("bridge", "principal", None):
             raise ValueError(
                 f'construction must be "bridge", "principal" or None; got {construction!r}.'
@@ -44,35 +46,40 @@ class Sobol(Sampler):
     ) -> Float[Array, "count size"]:
         if end > MAX_DIMENSIONS:
             return independent_normals(seed, batch.indices, first, count)
-        directions, table = (lax.dynamic_slice_in_dim(x, first, count) for x in _tables(end))
+        directions, table = (
+            lax.dynamic_slice_in_dim(x, first, count, allow_negative_indices=False)
+            for x in _tables(end)
+        )
         # A point is the XOR of the directions that its index's bits pick, so a chunk is one
         # small table for the low bits against a short list for the high bits.
-        blocks = jnp.uint32(batch.offset + jnp.arange(0, batch.size, SMALLEST_CHUNK))
+        blocks = jnp.uint32(
+            batch.offset + SMALLEST_CHUNK * lax.iota(jnp.int32, batch.size // SMALLEST_CHUNK)
+        )
         picked = (blocks >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
         high = lax.reduce(directions[:, :, None] * picked, np.uint32(0), lax.bitwise_xor, (1,))
-        scramble, shift = threefry(seed, first + jnp.arange(count)[:, None, None], batch.replicate)
-        return kernel(
-            _scrambled_normals, high[:, :, None], table[:, None], scramble, shift
-        ).reshape(count, -1)
+        # Both words in one array are one kernel to compile.
+        dimensions = jnp.broadcast_to(first + jnp.arange(count)[:, None], (count, 2))
+        scrambles = jnp.where(np.array([True, False]), *threefry(seed, dimensions, batch.replicate))
+        return unfused(_scrambled_normals, high, table, scrambles).reshape(count, -1)
 
-    def walk(self, seed: Seed, batch: Batch, first: int, shape: tuple[int, int, int]) -> Walk:
-        steps, substeps, factors = shape
-        length = steps * substeps
-        if self.construction is None or not 1 < length <= MAX_CONSTRUCTED_STEPS:
-            return super().walk(seed, batch, first, shape)
-        normals = self.normals(seed, batch, first, length * factors, first + length * factors)
-        build = _bridge if self.construction == "bridge" else _principal_components
-        draws = product(build(length).astype(real()), normals.reshape(length, -1))
-        return lambda step: draws.reshape(*shape, -1)[step]
+    def construction_matrix(self, steps: int, padded_steps: int) -> np.ndarray | None:
+        if self.construction is None or padded_steps == 1 or steps > MAX_CONSTRUCTED_STEPS:
+            return None
+        return _padded_construction(self.construction, steps, padded_steps, real())
 
 
-def _scrambled_normals(high: Array, low: Array, scramble: Array, shift: Array) -> Array:
+def _scrambled_normals(
+    high: UInt32[Array, "count blocks"],
+    low: UInt32[Array, "count block"],
+    scrambles: UInt32[Array, "count 2"],
+) -> Float[Array, "count blocks block"]:
     """Owen's scramble as a hash (Laine and Karras; Burley; constants by Vegdahl).
 
     The digits are held in reverse, so carries let each depend on all that outrank it. The
     final shift makes every point exactly uniform, and the estimate unbiased.
     """
-    digits = high ^ low
+    scramble, shift = scrambles[:, :1, None], scrambles[:, 1:, None]
+    digits = high[:, :, None] ^ low[:, None]
     digits ^= digits * np.uint32(0x3D20ADEA)
     digits = (digits + scramble) * ((scramble >> 16) | 1)
     digits ^= digits * np.uint32(0x05526C56)
@@ -80,7 +87,7 @@ def _scrambled_normals(high: Array, low: Array, scramble: Array, shift: Array) -
     return normals_from(_reverse_bits(digits) ^ shift)
 
 
-def _reverse_bits(word: Any) -> Any:
+def _reverse_bits(word: Values) -> Values:
     for span, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         word = ((word >> span) & np.uint32(mask)) | ((word & np.uint32(mask)) << span)
     return (word >> 16) | (word << 16)
@@ -118,6 +125,13 @@ def _directions(dimensions: int) -> np.ndarray:
 
 # Both constructions are orthogonal matrices from draws to increments, so they are exact on any
 # dates; they are most effective on even ones.
+
+
+@functools.lru_cache(maxsize=16)
+def _padded_construction(name: str, steps: int, padded_steps: int, dtype: np.dtype) -> np.ndarray:
+    matrix = np.eye(padded_steps, dtype=dtype)
+    matrix[:steps, :steps] = _bridge(steps) if name == "bridge" else _principal_components(steps)
+    return matrix
 
 
 def _bridge(length: int) -> np.ndarray:

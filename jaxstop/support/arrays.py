@@ -1,23 +1,38 @@
 """Conversion on entry, and arithmetic on arrays that keep their paths on the last axes."""
 
-import functools
-import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PyTree
 
-# A number, a nested sequence of numbers, or a NumPy, JAX or pandas array.
-Numbers = Any
-Scalar = Float[Array, ""]
-Index = int | Shaped[Array, ""]
 
-# Up to this many rows, a written-out loop fuses with its neighbours and beats a reduction.
-UNROLLED_ROWS = 8
+@runtime_checkable
+class HasArray(Protocol):
+    """A NumPy, JAX or pandas array."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Numbers: TypeAlias = float | HasArray | Sequence[float | HasArray | Sequence[float]]
+# A whole number, which may be written as a float such as 2e6.
+Count: TypeAlias = int | float | np.integer
+Scalar: TypeAlias = Float[Array, ""]
+Index: TypeAlias = int | Int[Array, ""]
+# For arithmetic that runs in NumPy on concrete values and in JAX on traced ones.
+EitherArray: TypeAlias = Array | np.ndarray
+
+Tree = TypeVar("Tree")
+Values = TypeVar("Values", Array, np.ndarray)
+
+# Two times that differ by less than this share of the horizon are one time, rounded twice.
+TIME_ROUNDING = 1e-6
+# NumPy's own limit, for arguments that may have any shape.
+ANY_RANK = 32
 
 
 def real() -> np.dtype:
@@ -25,11 +40,16 @@ def real() -> np.dtype:
     return np.dtype(jnp.result_type(float))
 
 
-def is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_array(name: str, value: Numbers, max_rank: int = 0) -> Array:
+def namespace(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if there is a JAX array among the arguments, else NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def as_array(name: str, value: object, max_rank: int = 0) -> Array:
     """Convert to one array type, so that an int, a float and an array share a trace."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -46,44 +66,54 @@ def as_array(name: str, value: Numbers, max_rank: int = 0) -> Array:
         raise ValueError(
             f"{name} must {wanted}, got shape {array.shape}. Use jax.vmap for a batch."
         )
-    if is_traced(array):
-        return jnp.asarray(array, real())
-    # Constants stay concrete under jit, so they can still be checked and can size a grid.
+    return jnp.asarray(array, real()) if is_traced(array) else to_device(array.astype(float))
+
+
+def to_device(array: EitherArray | np.number) -> Array:
+    """A JAX array that stays concrete under jit, so it can be checked and can size a grid."""
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return jnp.asarray(array.astype(real()))
+        return jax.device_put(np.array(array, jax.dtypes.canonicalize_dtype(array.dtype)))
 
 
-def with_array_leaves(tree: PyTree) -> PyTree:
+def with_array_leaves(tree: Tree) -> Tree:
     """Convert the floats in a user's own module, and arrays made at another precision."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         if isinstance(leaf, jax.Array) and leaf.dtype == real() and not leaf.weak_type:
             return leaf
-        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-        if isinstance(leaf, float) or (is_array and jnp.issubdtype(leaf.dtype, jnp.floating)):
-            return as_array("a parameter", leaf, np.ndim(leaf))
+        if isinstance(leaf, float) or (
+            isinstance(leaf, EitherArray | np.generic) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        ):
+            return as_array("a parameter", leaf, ANY_RANK)
         return leaf
 
     return jax.tree.map(convert, tree)
 
 
-def known(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value on the host, or None where jit or vmap hides it."""
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
 
 
-def frozen(tree: PyTree) -> PyTree:
-    """`stop_gradient` for a tree that may hold more than arrays."""
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+def stop_gradient(tree: Tree) -> Tree:
+    """For a tree that may hold more than arrays. What only `grad` traced becomes concrete."""
+
+    def stop(leaf: object) -> object:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        value = leaf.to_concrete_value()
+        return value if isinstance(value, jax.Array) else lax.stop_gradient(leaf)
+
+    return jax.tree.map(stop, tree)
 
 
-def select(tree: PyTree, index: Any) -> PyTree:
+def select(tree: Tree, index: object) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def pick(tree: PyTree, index: Index, axis: int = 0) -> PyTree:
+def pick(tree: Tree, index: Index, axis: int = 0) -> Tree:
     """`select` for a traced index in range, without the kernels that indexing adds to wrap it."""
     return jax.tree.map(
         lambda leaf: lax.dynamic_index_in_dim(
@@ -93,7 +123,7 @@ def pick(tree: PyTree, index: Index, axis: int = 0) -> PyTree:
     )
 
 
-def put(tree: PyTree, index: Index, values: PyTree) -> PyTree:
+def put(tree: Tree, index: Index, values: Tree) -> Tree:
     return jax.tree.map(
         lambda leaf, x: lax.dynamic_update_index_in_dim(
             leaf, x, index, 0, allow_negative_indices=False
@@ -103,78 +133,78 @@ def put(tree: PyTree, index: Index, values: PyTree) -> PyTree:
     )
 
 
-def zeros_like_result(function: Callable[..., PyTree], *arguments: Any) -> PyTree:
-    shapes = jax.eval_shape(function, *arguments)
-    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+def zeros(shapes: PyTree, *leading: int) -> PyTree:
+    """Zeros in the shapes that `jax.eval_shape` found, with more axes in front."""
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
 
 
-def safe_sqrt(value: Array) -> Array:
+def safe_sqrt(value: EitherArray) -> Array:
     """The root of the positive part, with a zero derivative where `sqrt` has none."""
-    vanishes = value <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, value)))
+    xp, vanishes = namespace(value), value <= 0
+    return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, value)))
 
 
-def safe_divide(numerator: Array, denominator: Array) -> Array:
-    vanishes = denominator == 0
-    return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
+def safe_divide(numerator: EitherArray | float, denominator: EitherArray) -> Array:
+    xp, vanishes = namespace(numerator, denominator), denominator == 0
+    return xp.where(vanishes, 0, numerator / xp.where(vanishes, 1, denominator))
 
 
 def safe_log(value: Array) -> Array:
     return jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
 
 
-def product(left: Any, right: Any) -> Array:
+def matmul(left: EitherArray, right: EitherArray) -> Array:
     """Contract the last axis of `left` with the first of `right`, at full precision."""
-    return jnp.tensordot(left, right, axes=1, precision=lax.Precision.HIGHEST)
+    return _contract(left, right, 0)
 
 
-def inner(left: Array, right: Array) -> Array:
+def inner(left: EitherArray, right: EitherArray) -> Array:
     """Contract the last axes, which hold the paths, at full precision."""
-    return jnp.tensordot(left, right, axes=(-1, -1), precision=lax.Precision.HIGHEST)
+    return _contract(left, right, right.ndim - 1)
 
 
-def by_row(vector: Array, like: Array) -> Array:
+def _contract(left: EitherArray, right: EitherArray, axis: int) -> Array:
+    xp = namespace(left, right)
+    precision = {"precision": lax.Precision.HIGHEST} if xp is jnp else {}
+    return xp.tensordot(left, right, axes=(left.ndim - 1, axis), **precision)
+
+
+def by_row(vector: Values, like: EitherArray) -> Values:
     """Align one value a row with an array of rows of paths."""
     return vector.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
-# The derivatives below are written by hand. Reverse mode would turn each row taken from an
-# array into a padded copy, and XLA does not vectorise sums of those.
+def diagonal(matrices: Float[Array, "*batch rows rows"]) -> Float[Array, "*batch rows"]:
+    """`jnp.diagonal` as a slice, which fuses with its users where a gather would not."""
+    flat = matrices.reshape(*matrices.shape[:-2], -1)
+    return lax.slice_in_dim(flat, 0, None, matrices.shape[-1] + 1, flat.ndim - 1)
 
 
-@jax.custom_jvp
-def row_sum(rows: Array) -> Array:
-    if len(rows) > UNROLLED_ROWS:
-        return product(jnp.ones(len(rows), rows.dtype), rows)
-    return functools.reduce(operator.add, rows)
-
-
-@jax.custom_jvp
-def row_max(rows: Array) -> Array:
-    return rows.max(0) if len(rows) > UNROLLED_ROWS else functools.reduce(jnp.maximum, rows)
-
-
-def row_min(rows: Array) -> Array:
-    return -row_max(-rows)
-
-
-def _row_max_tangent(change: Array, largest: Array, rows: Array) -> Array:
-    leads = (rows == largest).astype(rows.dtype)
-    return jnp.sum(leads * change, 0) / jnp.maximum(row_sum(leads), 1)
-
-
-row_sum.defjvps(lambda change, total, rows: change.sum(0))
-row_max.defjvps(_row_max_tangent)
-
-
-def clip(values: Array, low: Any, high: Any) -> Array:
+def clip(values: Array, low: Array | float, high: Array | float) -> Array:
     """`jnp.clip`, without the arithmetic that its derivative spends on ties."""
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
-def each_path(function: Callable[..., Any], *arrays: Array) -> Array:
+def each_path(function: Callable[..., Numbers], *arrays: Array) -> Array:
     """Apply a function of one path's vectors to arrays of shape (rows, *paths)."""
     paths = jnp.broadcast_shapes(*(array.shape[1:] for array in arrays))
-    flat = [jnp.broadcast_to(a, (len(a), *paths)).reshape(len(a), -1) for a in arrays]
-    result = jax.vmap(lambda *a: jnp.asarray(function(*a), real()), -1, -1)(*flat)
-    return result.reshape(result.shape[:-1] + paths)
+
+    def on_one_path(*vectors: Array) -> Array:
+        return jnp.asarray(function(*vectors), real())
+
+    mapped = on_one_path
+    for _ in paths:
+        mapped = jax.vmap(mapped, -1, -1)
+    return mapped(*(jnp.broadcast_to(array, (len(array), *paths)) for array in arrays))
+
+
+def as_rows(name: str, value: Numbers, size: int) -> tuple[Array, tuple[int, ...]]:
+    """From points on the last axis to one row a coordinate, and the shape of the batch."""
+    points = as_array(name, value, ANY_RANK)
+    if size == 1 and (points.ndim < 2 or points.shape[-1] != 1):
+        points = points[..., None]
+    if points.shape[-1:] != (size,):
+        raise ValueError(
+            f"{name} must have a last axis of length {size}; got shape {points.shape}."
+        )
+    return points.reshape(-1, size).T, points.shape[:-1]

@@ -4,14 +4,14 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from types import UnionType
+from typing import NamedTuple, SupportsIndex, cast
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from .arrays import frozen, is_traced, known
+from .arrays import EitherArray, concrete, is_traced
 
 Domain = tuple[float, float]
 ANY: Domain = (-math.inf, math.inf)
@@ -23,11 +23,11 @@ class Condition(NamedTuple):
     """`holds` takes NumPy or `jax.numpy`, then the values, so one test serves both cases."""
 
     demand: str
-    holds: Callable[..., Any]
-    values: tuple[Any, ...]
+    holds: Callable[..., EitherArray]
+    values: tuple[EitherArray | float, ...]
 
 
-def within(name: str, value: Any, domain: Domain = ANY) -> Condition:
+def within(name: str, value: EitherArray | float, domain: Domain = ANY) -> Condition:
     low, high = domain
     wording = {ANY: "finite", POSITIVE: "finite and positive", NON_NEGATIVE: "finite and 0 or more"}
     demand = wording.get(domain, f"between {low:g} and {high:g}")
@@ -49,19 +49,20 @@ def increasing(name: str, value: Array) -> Condition:
 
 def enforce(conditions: Iterable[Condition]) -> None:
     for demand, holds, values in conditions:
-        concrete = [known(value) for value in values]
-        if any(value is None for value in concrete):
+        on_host = [concrete(value) for value in values]
+        if any(value is None for value in on_host):
             continue
         with np.errstate(all="ignore"):
-            if not holds(np, *concrete):
-                shown = np.array2string(np.asarray(concrete[0]), threshold=16, separator=", ")
+            if not holds(np, *on_host):
+                shown = np.array2string(np.asarray(on_host[0]), threshold=16, separator=", ")
                 raise ValueError(f"{demand}; got {shown}.")
 
 
-def as_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) -> int:
+def as_count(name: str, value: object, minimum: int = 1, maximum: int = 2**31 - 1) -> int:
     """A whole number, which may be written as a float such as 2e6."""
+    whole = int(value) if isinstance(value, float) and value % 1 == 0 else value
     try:
-        count = operator.index(int(value) if isinstance(value, float) and value % 1 == 0 else value)
+        count = operator.index(cast(SupportsIndex, whole))
     except TypeError:
         count = None
     if count is None or isinstance(value, bool) or not minimum <= count <= maximum:
@@ -72,14 +73,14 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) 
     return count
 
 
-def as_flag(name: str, value: Any) -> bool:
+def as_flag(name: str, value: object) -> bool:
     """Any text is true to Python, so "False" must not pass for a flag."""
-    if is_traced(value) or np.ndim(value) or value not in (True, False):
+    if is_traced(value) or np.asarray(value).ndim or value not in (True, False):
         raise ValueError(f"{name} must be True or False, fixed outside jit; got {value!r}.")
     return bool(value)
 
 
-def require_type(name: str, value: Any, kind: Any, example: str) -> None:
+def require_type(name: str, value: object, kind: type | UnionType, example: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be {example}; got {value!r}.")
 
@@ -98,56 +99,13 @@ class Checked(eqx.Module):
             if isinstance(value, Checked):
                 yield from value.conditions()
                 value = value.levels()
-            if isinstance(value, float | int) or eqx.is_array(value):
+            is_number = isinstance(value, float | int) or eqx.is_array(value)
+            if is_number and (field.name in self.domains or not field.metadata.get("static")):
                 yield within(field.name, value, self.domains.get(field.name, ANY))
 
-    def levels(self) -> Any:
+    def levels(self) -> Array | None:
         """The numbers to which an owner's domain applies, when this stands in for a number."""
         return None
 
     def __check_init__(self) -> None:
         enforce(self.conditions())
-
-
-class Status(eqx.Module):
-    """Why a figure is NaN. `ok` is an array and works under `jit`; `message` is for people."""
-
-    failed: Bool[Array, "*batch reasons"]
-    reasons: tuple[str, ...] = eqx.field(static=True)
-
-    @staticmethod
-    def of(conditions: Iterable[Condition]) -> "Status":
-        return Status.flagging([(c.demand, ~c.holds(jnp, *frozen(c.values))) for c in conditions])
-
-    @staticmethod
-    def flagging(flags: list[tuple[str, Any]]) -> "Status":
-        # Stacking them would compile a kernel for each flag; this compiles one for all.
-        places, failed = jnp.arange(len(flags)), jnp.zeros(len(flags), bool)
-        for place, (_, flag) in enumerate(flags):
-            failed |= flag & (places == place)
-        return Status(failed, tuple(reason for reason, _ in flags))
-
-    def __or__(self, other: "Status") -> "Status":
-        return Status(jnp.concatenate([self.failed, other.failed]), self.reasons + other.reasons)
-
-    @property
-    def ok(self) -> Bool[Array, "..."]:
-        return ~self.failed.any(-1)
-
-    @property
-    def message(self) -> str:
-        """The first reason for each element that failed; later ones only follow from it."""
-        failed = np.asarray(self.failed)
-        lines = [
-            (f"element {list(index)}: " if index else "") + self.reasons[failed[index].argmax()]
-            for index in np.ndindex(failed.shape[:-1])
-            if failed[index].any()
-        ]
-        return "; ".join(lines) or "ok"
-
-    def guard(self, value: Array) -> Array:
-        """NaN unless all is well. A product, so that derivatives turn NaN too."""
-        return value * jnp.where(self.ok, 1, jnp.nan)
-
-    def __repr__(self) -> str:
-        return "Status(traced)" if known(self.failed) is None else f"Status({self.message})"

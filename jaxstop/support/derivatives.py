@@ -1,13 +1,13 @@
 """Pieces whose value is trivial and whose derivative carries the meaning."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .arrays import Scalar, is_traced, known, safe_divide
+from .arrays import Scalar, concrete, is_traced, safe_divide
 
 JUMP_MESSAGE = (
     "The payoff jumps, and a derivative taken along paths would miss the jump. Replace it by "
@@ -19,29 +19,36 @@ JUMP_MESSAGE = (
 @jax.custom_jvp
 def crossing(margin: Float[Array, "..."], width: Float[Array, "..."]) -> Float[Array, "..."]:
     """Zero, with the derivative of a step at `margin = 0` smoothed over +-`width`."""
-    return jnp.zeros_like(margin)
+    # Made from `margin`, or `vmap` would batch the derivative and not the value.
+    return (margin < margin).astype(margin.dtype)
 
 
 @crossing.defjvp
-def _crossing_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _crossing_tangent(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     margin, width = primals
     sharpness = safe_divide(jnp.ones_like(width), width)
     density = 0.75 * sharpness * jnp.maximum(1 - (margin * sharpness) ** 2, 0)
-    return jnp.zeros_like(margin), density * tangents[0]
+    return crossing(margin, width), density * tangents[0]
 
 
 @jax.custom_jvp
-def first_order(value: Array, jumps: Scalar) -> Array:
-    """The value, refusing the derivatives that autodiff would get wrong in silence."""
+def first_order(value: Array, jumps: Scalar, inputs: list[Array]) -> Array:
+    """The value, refusing the derivatives that autodiff would get wrong in silence.
+
+    If the payoff jumps, that is any derivative in `inputs`, even one that never reaches the value.
+    """
     return value
 
 
 @first_order.defjvp
-def _first_order_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, jumps = primals
-    if known(jumps):
+def _first_order_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, jumps, _ = primals
+    if concrete(jumps):
         raise NotImplementedError(JUMP_MESSAGE)
-    return value, tangents[0] * jnp.where(jumps > 0, jnp.nan, _one(value))
+    change = sum((0 * change.sum() for change in tangents[2]), tangents[0])
+    return value, change * jnp.where(jumps > 0, jnp.nan, _one(value))
 
 
 def undifferentiable(tree: PyTree) -> PyTree:
@@ -57,7 +64,7 @@ def _one(value: Array) -> Array:
 
 
 @_one.defjvp
-def _refuse_second_order(primals: Any, tangents: Any) -> NoReturn:
+def _refuse_second_order(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> NoReturn:
     raise NotImplementedError(
         "Second derivatives of a Monte Carlo price cannot be taken by autodiff, because the "
         "paths are kinked where they stop. Use jaxstop.greeks(...).gamma."

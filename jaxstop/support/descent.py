@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .arrays import product, with_array_leaves
+from .arrays import matmul, with_array_leaves
 
 # The default optimiser's longest step, in coordinates that map each domain onto the whole line.
 _LONGEST_STEP = 1.0
@@ -35,16 +35,16 @@ def descend(
     attempt: Callable[[Array], Trial],
     loss: Callable[[Array], Array],
     point: Array,
-    optimizer: Any,
+    optimizer: optax.GradientTransformation | None,
     max_steps: int,
     tolerance: float,
-    on_step: Callable[[], Any],
+    on_step: Callable[[], object],
 ) -> tuple[Trial, int]:
     chosen = optax.with_extra_args_support(_gauss_newton() if optimizer is None else optimizer)
 
     @jax.jit
-    def update(trial: Trial, state: Any) -> tuple[Array, Any]:
-        gradient = product(trial.residuals, trial.jacobian)
+    def update(trial: Trial, state: PyTree) -> tuple[Array, PyTree]:
+        gradient = matmul(trial.residuals, trial.jacobian)
         extras = {"value": trial.loss, "grad": gradient, "value_fn": loss, "trial": trial}
         change, state = chosen.update(gradient, state, trial.point, **extras)
         return trial.point + change, state
@@ -77,12 +77,12 @@ def has_converged(trial: Trial, tolerance: float) -> bool:
 def _gauss_newton() -> optax.GradientTransformationExtraArgs:
     """Levenberg-Marquardt steps, halved back towards the best point when they make things worse."""
 
-    def start(point: Any) -> Any:
+    def start(point: PyTree) -> PyTree:
         return point, jnp.asarray(jnp.inf, point.dtype)
 
-    def update(gradient: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
+    def update(gradient: PyTree, state: PyTree, params: PyTree = None, **extras: PyTree) -> PyTree:
         trial, (best_point, best_loss) = extras["trial"], state
-        curvature = product(trial.jacobian.T, trial.jacobian)
+        curvature = matmul(trial.jacobian.T, trial.jacobian)
         damping = 1e-5 * jnp.diag(curvature) + 1e-12 * (1 + jnp.trace(curvature))
         step = -jnp.linalg.solve(curvature + jnp.diag(damping), gradient)
         step /= jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)

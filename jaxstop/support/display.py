@@ -5,13 +5,12 @@ import dataclasses
 import html
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .arrays import is_traced
+from .arrays import EitherArray, is_traced
 
 Rows = list[tuple[str, str]]
 
@@ -44,16 +43,16 @@ class Summary(eqx.Module):
         )
 
 
-def with_error(value: Any, stderr: Any) -> str:
+def with_error(value: EitherArray, stderr: EitherArray) -> str:
     """Values with their errors, each rounded to the error's second digit."""
     return _each(lambda x, error: f"{_rounded(x, error)} ± {_rounded(error, error)}", value, stderr)
 
 
-def to_the_error(value: Any, stderr: Any) -> str:
+def to_the_error(value: EitherArray, stderr: EitherArray) -> str:
     return _each(_rounded, value, stderr)
 
 
-def _each(show: Callable[[float, float], str], *arrays: Any) -> str:
+def _each(show: Callable[[float, float], str], *arrays: EitherArray) -> str:
     with np.errstate(invalid="ignore"):
         texts = np.frompyfunc(show, 2, 1)(*(np.asarray(array, float) for array in arrays))
     return np.array2string(np.asarray(texts), separator=", ", threshold=36, formatter={"all": str})
@@ -66,12 +65,13 @@ def _rounded(value: float, stderr: float) -> str:
     return f"{round(value, places):.{max(places, 0)}f}"
 
 
-def numbers(values: Any) -> str:
-    formatter: Any = {"float_kind": "{:.4g}".format}
-    return np.array2string(np.asarray(values), separator=", ", threshold=12, formatter=formatter)
+def numbers(values: EitherArray) -> str:
+    return np.array2string(
+        np.asarray(values), separator=", ", threshold=12, formatter={"float_kind": "{:.4g}".format}
+    )
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """One line that reads like the call which made the value, without the options left off."""
     if isinstance(value, jax.tree_util.Partial):
         return getattr(value.func, "__name__", type(value.func).__name__)
@@ -83,6 +83,6 @@ def describe(value: Any) -> str:
             if item is not None and not (isinstance(item, int) and not item)
         ]
         return f"{type(value).__name__}({', '.join(shown)})"
-    if eqx.is_array(value):
+    if isinstance(value, EitherArray):
         return numbers(value) if value.size <= 6 else f"<array of shape {value.shape}>"
     return repr(value)

@@ -2,21 +2,24 @@
 
 import functools
 import threading
-from typing import Any
 
 import jax
+from jaxtyping import Array
 from tqdm import tqdm
 
-_bars: dict[str, Any] = {}
+from .arrays import EitherArray, Index
+
+_bars: dict[str, tqdm] = {}
 _lock = threading.Lock()
 
 
-def tick(label: str, total: int, after: Any) -> None:
+def tick(label: str, total: Index, after: Array) -> None:
     """Advance the labelled bar by one step as soon as `after` is computed."""
-    jax.debug.callback(functools.partial(_advance, label, total), after)
+    jax.debug.callback(functools.partial(_advance, label), total, after)
 
 
-def _advance(label: str, total: int, after: Any) -> None:
+def _advance(label: str, steps: EitherArray, after: EitherArray) -> None:
+    total = int(steps)
     with _lock:
         if label not in _bars or _bars[label].total != total:
             _bars[label] = tqdm(total=total, desc=label)

@@ -1,42 +1,33 @@
-"""A user's functions inside a model, a contract or a method."""
+"""A user's functions and classes inside a model, a contract or a method."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
-
-from .fingerprint import is_library
-
-
-def user_code(tree: PyTree) -> list[Any]:
-    """The user's functions in a tree, and the classes and settings of their own modules."""
-    found: list[Any] = []
-
-    def visit(node: Any) -> bool:
-        if isinstance(node, jax.tree_util.Partial):
-            # JAX hides a `functools.partial` in a wrapper, under `fun`.
-            found.append(getattr(node.func, "fun", node.func))
-        elif isinstance(node, eqx.Module) and not is_library(type(node).__module__):
-            fields = [getattr(node, field.name) for field in dataclasses.fields(node)]
-            settings = [leaf for leaf in jax.tree.leaves(fields) if not eqx.is_array_like(leaf)]
-            found.extend([type(node), *settings])
-        return False
-
-    jax.tree.leaves(tree, is_leaf=visit)
-    return found
+from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
 
 
-def as_function(name: str, function: Any, *arguments: str) -> Callable[..., Any]:
+def has_user_code(tree: PyTree) -> bool:
+    """Whether a tree holds a function or a module from outside this package."""
+
+    def is_foreign(node: object) -> bool:
+        is_code = isinstance(node, eqx.Module) or (callable(node) and not isinstance(node, Mesh))
+        return is_code and not type(node).__module__.startswith("jaxstop.")
+
+    return any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))
+
+
+def as_function(name: str, function: object, *arguments: str) -> Callable[..., Array]:
     """Check that a user's function takes these arguments."""
+    fits = callable(function) and not isinstance(function, type)
+    function = cast(Callable[..., Array], function)
     try:
         inspect.signature(function, follow_wrapped=False).bind(*arguments)
-        fits = not isinstance(function, type)
     except ValueError:
-        fits = True  # Some compiled functions do not tell their signature.
+        pass  # Some compiled functions do not tell their signature.
     except TypeError:
         fits = False
     if not fits:
@@ -47,7 +38,7 @@ def as_function(name: str, function: Any, *arguments: str) -> Callable[..., Any]
     return as_tree(function)
 
 
-def as_tree(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_tree(function: Callable[..., Array]) -> Callable[..., Array]:
     """A callable that is a pytree, so that its holder can pass through `jit` and `vmap`."""
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
     if is_leaf and not isinstance(function, eqx.Module | jax.tree_util.Partial):
@@ -55,7 +46,7 @@ def as_tree(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-def reads_first_argument(function: Callable[..., Any], *arguments: Any) -> bool:
+def reads_first_argument(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
     """Whether tracing the function shows any use of its first argument."""
     jaxpr = jax.make_jaxpr(lambda *a: function(*a))(*arguments).jaxpr
     used = [variable for equation in jaxpr.eqns for variable in equation.invars]

@@ -1,36 +1,51 @@
-"""Andersen and Broadie's upper bound.
+"""Andersen and Broadie's dual bound.
 
-The martingale is that of the policy's own value, found by inner simulation. The bound is the
-policy's value plus the mean of what a holder with foresight, charged that martingale, could
-gain over the policy. Inner noise can only raise it, so it is valid for any policy.
+The martingale is that of the policy's own value, found by inner simulation. The gap is the mean
+of what a decider with foresight, charged that martingale, could gain over the policy. Inner noise
+can only widen it, so it is valid for any policy.
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..chain.chain import Chain, Move
-from ..chain.trajectory import first_side, observe, run_forward
+from ..backend.chunks import SMALLEST_CHUNK, Batch, Placement
+from ..backend.compilation import compiled
+from ..backend.loops import fold
+from ..contracts.terms import ByMode
+from ..induction.bellman import bellman, has_choice
 from ..induction.policy import Policy
-from ..sampling.bits import derive
-from ..sampling.chunks import SMALLEST_CHUNK, Batch, Placement
+from ..process.process import own_side
+from ..process.trajectory import simulate, walk_back
+from ..regression.regressor import Points
+from ..sampling.bits import Seed, Seeds, derive
+from ..sampling.draws import Draws
 from ..sampling.samplers import Independent
 from ..sampling.sobol import Sobol
-from ..support.arrays import Index, frozen
-from ..support.checks import Status
-from ..support.compilation import compiled
+from ..support.arrays import EitherArray, Index, namespace, pick, stop_gradient
 from ..support.display import Rows, Summary, to_the_error
+from ..support.host import numpy_unless_traced
 from ..support.progress import tick
-from .estimate import Estimate, Tally
-from .valuer import Valuer, path_failures
+from ..support.status import Status
+from .estimate import Estimate, PathSums
+from .lower import Price
+from .valuer import Valuer, path_checks, status_after
 
 
 class Bounds(Summary):
-    """Estimates of a lower and an upper bound on the price, and of the gap between them."""
+    """Estimates of a lower and an upper bound on the price. `bounds` returns one.
+
+    **Attributes:**
+
+    - `lower`: an `Estimate` of the policy's value.
+    - `upper`: an `Estimate` of the dual bound.
+    - `gap`: an `Estimate` of their difference, which is the most that the policy loses.
+    - `policy`: the policy that was valued.
+    - `status`: why the figures are NaN, if they are.
+    """
 
     lower: Estimate
     upper: Estimate
@@ -39,7 +54,14 @@ class Bounds(Summary):
     status: Status
 
     def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
-        """An interval that holds the true price with at least this confidence."""
+        """An interval that holds the true price.
+
+        **Arguments:**
+
+        - `confidence`: the least probability with which it does.
+
+        **Returns:** its low and its high end.
+        """
         return self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]
 
     def _rows(self) -> Rows:
@@ -53,84 +75,122 @@ class Bounds(Summary):
         return rows + self.policy._footer(self.status)
 
 
+def bracket(
+    valuer: Valuer, price: Price, seeds: Seeds, outer_paths: int, inner_paths: int, progress: bool
+) -> Bounds:
+    """The policy's value, and the dual bound on its other side."""
+    # The draws of the valuation play no part.
+    valuer = dataclasses.replace(stop_gradient(valuer), draws=Draws(Independent(), seeds.outer))
+    sums, checks = _duality_gap(valuer, seeds.inner, outer_paths, inner_paths, progress)
+    value, issuer_decides = Estimate(price.value, price.stderr), valuer.rule.terms.issuer_decides
+    lower, upper, gap, status = _figures(value, sums, checks, price.status, issuer_decides)
+    return Bounds(lower, upper, gap, price.policy, status)
+
+
+@numpy_unless_traced
+def _figures(
+    value: Estimate, sums: PathSums, checks: EitherArray, given: Status, issuer_decides: bool
+) -> tuple[Estimate, Estimate, Estimate, Status]:
+    xp, gain = namespace(value, sums), sums.estimate()
+    dual = Estimate(value.value + gain.value, xp.hypot(value.stderr, gain.stderr))
+    gap = Estimate(abs(gain.value), gain.stderr)
+    lower, upper = (dual, value) if issuer_decides else (value, dual)
+    status = given | status_after(checks, gain.value)
+    return *status.guard((lower, upper, gap)), status
+
+
 @compiled
-def duality_gap(
-    valuer: Valuer, outer_paths: int, inner_paths: int, progress: bool
-) -> tuple[Estimate, Status]:
-    chain = valuer.problem.chain(valuer.drift)
-    rights, dates = chain.rights, len(chain.dates)
-    rule = valuer.policy._rule(rights)
-    chunks = Placement(valuer.placement.mesh, SMALLEST_CHUNK).chunks(outer_paths, 1)
+def _duality_gap(
+    valuer: Valuer, inner_seed: Seed, outer_paths: int, inner_paths: int, progress: bool
+) -> tuple[PathSums, Array]:
+    process, rule, schedule = valuer.process, valuer.rule, valuer.process.schedule
+    chunks = Placement(valuer.placement.mesh, SMALLEST_CHUNK).streamed(outer_paths, 1)
+    inner = dataclasses.replace(
+        valuer,
+        draws=Draws(Sobol(construction=None), inner_seed),
+        placement=Placement(chunk_size=valuer.placement.chunk_size),
+        paths=inner_paths,
+    )
 
-    def record(date: Index, move: Move) -> tuple[Array, ...]:
-        seen = observe(chain, valuer.policy._features, date, move)
-        payoff = first_side(seen.payoff)
-        factor = jnp.broadcast_to(first_side(seen.discount * seen.weight), payoff.shape)
-        exercised = rule.choose(date, seen.features, seen.payoff).exercise[:, 0]
-        return move.state[:, 0], payoff, factor, exercised, path_failures(seen)
+    def whole_state(time: Array, prices: Array, rest: Array) -> Array:
+        return jnp.concatenate([prices, rest])
 
-    def step_back(batch: Batch, later: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
-        date, states, payoff, factor, exercised, matters = inputs
-        values = _continuation_values(valuer, chain, inner_paths, date, batch, states, matters)
-        hold = rights.after_holding(values)
-        take = payoff + rights.after_exercise(date, values)
-        followed = jnp.where(exercised, take, hold)
-        by_holding = hold - followed + rights.after_holding(later)
-        by_taking = take - followed + rights.after_exercise(date, later)
-        is_allowed = rights.allowed(date)[:, None]
-        best = jnp.maximum(by_holding, jnp.where(is_allowed, by_taking, -jnp.inf))
-        return factor * jnp.where(matters, best, rights.after_holding(later)), None
+    def sums_of(batch: Batch) -> tuple[PathSums, Array]:
+        noise = process.market.noise(valuer.draws, batch, 0, schedule.length)
+        start, steps = process.start(batch.size), schedule.length
+        outer = simulate(
+            process, whole_state, start, noise, after=-1, steps=steps, antithetic=False
+        )
+        is_alive = jnp.broadcast_to(batch.valid, (steps, batch.size))
+        if outer.survival is not None:
+            is_alive &= jnp.cumsum(outer.survival[:, 0] == 0, 0) == 0
 
-    def tally(batch: Batch) -> tuple[Tally, Array]:
-        walk = chain.walk(Independent(), valuer.seeds.outer, batch, 0, dates)
-        *by_date, failures = run_forward(chain, record, chain.start(batch.size), walk, steps=dates)
-        _, payoffs, factors, _ = by_date
-        alive = (jnp.cumsum(factors == 0, 0) == 0) & batch.valid
-        # Where nothing is paid nobody exercises, and the inner estimate would cancel.
-        matters = (alive & (payoffs > 0)).at[-1].set(False)
-        gaps = jnp.zeros((rights.modes, batch.size))
-        if dates > 1:
-            inputs = (jnp.arange(dates), *by_date, matters)
-            gaps, _ = lax.scan(functools.partial(step_back, batch), gaps, inputs, reverse=True)
+        def step_back(gains: ByMode, turn: Index) -> ByMode:
+            date = schedule.last - 1 - turn
+            seen = own_side(pick(outer, date))
+            prices, rest = seen.features[: process.assets], seen.features[process.assets :]
+            points = Points(rule.features(schedule.time(date), prices, rest), seen.amounts)
+            decision = rule.decide(date, seen.amounts, rule.continuation(date, points))
+            # Where there is no choice, the inner estimate would cancel.
+            choices = jnp.broadcast_to(has_choice(decision.actions), gains.shape)
+            matters = pick(is_alive, date) & choices.any(0)
+            values = _inner_values(inner, date, batch, seen.features, matters)
+            best = bellman(decision.actions, values + gains, rule.terms.issuer_decides).value
+            passed_on = decision.actions[0].following(gains)
+            gains = jnp.where(matters, best - decision.realised(values), passed_on)
+            return seen.discount * seen.weight * gains
+
+        # On the last date the policy is exact, and nothing can be gained.
+        gains = jnp.zeros((rule.terms.modes, batch.size))
+        if steps > 1:
+            gains = fold(step_back, gains, schedule.last, steps - 1)
         if progress:
-            tick("upper bound", chunks.count, gaps[0, 0])
-        return frozen((Tally.of(gaps[0], batch), failures.sum(0)))
+            tick("upper bound", chunks.count, gains[0, 0])
+        return PathSums.of(gains[0], batch, chunks), jnp.stack(path_checks(outer))
 
-    totals, failures = chunks.sum_by_replicate(tally)
-    gap = totals.estimate(chunks)
-    return gap, valuer.status(failures[0], gap.value)
+    return chunks.sum_by_replicate(sums_of)
 
 
-def _continuation_values(
-    valuer: Valuer,
-    chain: Chain,
-    paths: int,
+def _inner_values(
+    inner: Valuer,
     date: Array,
     outer: Batch,
     states: Float[Array, "size outer"],
     wanted: Bool[Array, " outer"],
 ) -> Float[Array, "modes outer"]:
-    """The policy's value after a date, from `paths` inner paths for each wanted state."""
-    placement = Placement(chunk_size=valuer.placement.chunk_size)
-    inner = dataclasses.replace(
-        valuer, sampler=Sobol(construction=None), control=True, paths=paths, placement=placement
-    )
-    chunks = inner.chunks(chain, replicates=1)
-    lanes, order = chunks.lanes, jnp.argsort(~wanted)
+    """The policy's value after a date, from inner paths for each wanted state."""
+    process, rule, chunks = inner.process, inner.rule, inner.chunks(replicates=1)
+    steps, order = process.schedule.length - 1, jnp.argsort(~wanted)
 
-    def value(place: Array) -> Array:
-        seed = derive(derive(valuer.seeds.inner, outer.first + place), date)
-        start = jnp.broadcast_to(states[:, place, None], (len(states), chunks.size))
+    def values_at(places: Int[Array, " lanes"]) -> Float[Array, "modes lanes"]:
+        """The inner paths of several states are run side by side, as one long chunk."""
+        numbers = (outer.first + places) * steps + date
+        seeds = jax.vmap(derive, (None, 0))(inner.draws.seed, numbers)
+        start = jnp.repeat(states.at[:, places].get(mode="promise_in_bounds"), chunks.size, axis=1)
 
         def total(batch: Batch) -> Array:
-            values, _, _ = inner.follow(chain, start, seed, batch, origin=date)
-            return jnp.where(batch.valid, values, 0).sum(-1)
+            def noise_of(seed: Seed, step: Index) -> Array:
+                draws = dataclasses.replace(inner.draws, seed=seed)
+                return process.market.noise(draws, batch, 0, steps)(step)
 
-        return chunks.sum(total) / paths
+            def noise(step: Index) -> Array:
+                normals = jax.vmap(noise_of, (0, None), -2)(seeds, step)
+                return normals.reshape(*normals.shape[:-2], -1)
+
+            future = simulate(
+                process, rule.features, start, noise, after=date, steps=steps, antithetic=True
+            )
+            values = walk_back(process, rule.step_back, future, date)
+            return jnp.where(batch.valid, values.reshape(len(values), len(places), -1), 0).sum(-1)
+
+        return chunks.sum(total) / inner.paths
 
     def fill(turn: Array, values: Array) -> Array:
-        places = lax.dynamic_slice_in_dim(order, turn * lanes, lanes)
-        return values.at[:, places].set(jax.vmap(value, out_axes=1)(places))
+        places = lax.dynamic_slice_in_dim(
+            order, turn * chunks.room, chunks.room, allow_negative_indices=False
+        )
+        is_at = places[:, None] == jnp.arange(outer.size)
+        return values + jnp.where(is_at, values_at(places)[:, :, None], 0).sum(1)
 
-    nothing = jnp.zeros((chain.rights.modes, outer.size))
-    return lax.fori_loop(0, -(-wanted.sum() // lanes), fill, nothing)
+    nothing = jnp.zeros((rule.terms.modes, outer.size))
+    return lax.fori_loop(0, -(-wanted.sum() // chunks.room), fill, nothing)

@@ -1,27 +1,50 @@
 """Monte Carlo figures and their standard errors."""
 
 import statistics
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..sampling.chunks import Batch, Chunks
-from ..support.arrays import by_row, frozen, is_traced, safe_divide
+from ..backend.chunks import Batch, Chunks
+from ..support.arrays import (
+    EitherArray,
+    Values,
+    by_row,
+    is_traced,
+    namespace,
+    real,
+    safe_divide,
+    stop_gradient,
+    to_device,
+)
 from ..support.display import Rows, Summary, with_error
+from ..support.host import numpy_unless_traced
 
 
 class Estimate(Summary):
-    """A Monte Carlo figure and its standard error. The error carries no derivative."""
+    """A Monte Carlo figure and its standard error.
+
+    **Arguments:**
+
+    - `value`: the figure, a number or an array.
+    - `stderr`: its standard error, of the same shape. It carries no derivative.
+    """
 
     value: Float[Array, "..."]
     stderr: Float[Array, "..."]
 
     def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
-        """The normal confidence interval for what this estimates."""
-        reach = normal_quantile(confidence) * self.stderr
-        return self.value - reach, self.value + reach
+        """The normal confidence interval for what this estimates.
+
+        **Arguments:**
+
+        - `confidence`: the probability that it holds the truth.
+
+        **Returns:** its low and its high end.
+        """
+        return _within(self.value, self.stderr, to_device(np.array(normal_quantile(confidence))))
 
     def __float__(self) -> float:
         return float(self.value)
@@ -38,39 +61,49 @@ class Estimate(Summary):
         return super().__repr__()
 
 
-def normal_quantile(confidence: Any) -> float:
+def normal_quantile(confidence: float) -> float:
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must be between 0 and 1, such as 0.95; got {confidence!r}.")
     return statistics.NormalDist().inv_cdf((1 + confidence) / 2)
 
 
-def from_replicates(sums: Float[Array, "replicates *shape"], chunks: Chunks) -> Estimate:
+@numpy_unless_traced
+def _within(value: Values, stderr: Values, errors: Values) -> tuple[Values, Values]:
+    return value - errors * stderr, value + errors * stderr
+
+
+def from_replicates(sums: Float[EitherArray, "replicates *shape"], chunks: Chunks) -> Estimate:
     """The mean over all paths, with the error that the spread of its replicates shows."""
-    mean = sums.sum(0) / chunks.paths
-    deviations = frozen(sums / by_row(chunks.replicate_paths, sums) - mean)
+    xp, mean = namespace(sums), sums.sum(0) / chunks.paths
+    deviations = stop_gradient(sums / by_row(chunks.replicate_paths.astype(real()), sums) - mean)
     # Scaled first: squares of very small or large amounts leave float32's range.
-    scale = jnp.abs(deviations).max(0)
-    spread = jnp.sum(safe_divide(deviations, scale) ** 2, 0)
-    return Estimate(mean, scale * jnp.sqrt(spread / (len(sums) * (len(sums) - 1))))
+    scale = abs(deviations).max(0)
+    spread = xp.sum(safe_divide(deviations, scale) ** 2, 0)
+    return Estimate(mean, scale * xp.sqrt(spread / (len(sums) * (len(sums) - 1))))
 
 
-class Tally(eqx.Module):
-    """Sums over paths. Squares are taken about each chunk's own mean, so nothing cancels."""
+class PathSums(eqx.Module):
+    """Sums over paths. Without replicates, the error comes from squares about each chunk's mean."""
 
     total: Array
-    squares: Array
-    freedom: Array
+    squares: Array | None
+    degrees_of_freedom: Array | None
+    chunks: Chunks = eqx.field(static=True)
 
     @staticmethod
-    def of(values: Float[Array, "*figures paths"], batch: Batch, unit: int = 1) -> "Tally":
-        total = jnp.where(batch.valid, values, 0).sum(-1)
+    def of(values: Float[Array, "*figures paths"], batch: Batch, chunks: Chunks) -> "PathSums":
+        total, unit = jnp.where(batch.valid, values, 0).sum(-1), chunks.unit
+        if chunks.replicates > 1:
+            return PathSums(total, None, None, chunks)
         units = (batch.count // unit).astype(values.dtype)
         centred = jnp.where(batch.valid, values - safe_divide(total, units * unit)[..., None], 0)
         squares = jnp.sum(centred.reshape(*total.shape, -1, unit).mean(-1) ** 2, -1)
-        return Tally(total, frozen(squares), jnp.maximum(units - 1, 0))
+        return PathSums(total, stop_gradient(squares), jnp.maximum(units - 1, 0), chunks)
 
-    def estimate(self, chunks: Chunks) -> Estimate:
-        if chunks.replicates > 1:
+    def estimate(self) -> Estimate:
+        """From the sums of each replicate."""
+        chunks = self.chunks
+        if self.squares is None or self.degrees_of_freedom is None:
             return from_replicates(self.total, chunks)
-        variance = self.squares[0] / self.freedom[0] / (chunks.paths // chunks.unit)
-        return Estimate(self.total[0] / chunks.paths, jnp.sqrt(variance))
+        variance = self.squares[0] / self.degrees_of_freedom[0] / (chunks.paths // chunks.unit)
+        return Estimate(self.total[0] / chunks.paths, namespace(variance).sqrt(variance))

@@ -1,31 +1,38 @@
-"""The value of a policy on fresh paths: a lower bound on the price."""
+"""The value of a policy on fresh paths: a lower bound on the price if the holder decides."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..chain.chain import Chain
-from ..chain.trajectory import Observation, first_side
+from ..backend.chunks import Batch
+from ..backend.compilation import compiled
 from ..induction.methods import Method
 from ..induction.policy import Policy
-from ..sampling.chunks import Batch
-from ..support.arrays import frozen, select
-from ..support.checks import Status
-from ..support.compilation import compiled
+from ..support.arrays import EitherArray, namespace, select, stop_gradient, to_device
 from ..support.display import Rows, numbers
-from ..support.kernels import kernel
+from ..support.host import numpy_unless_traced
 from ..support.progress import tick
-from .estimate import Estimate, Tally
-from .valuer import Valuer, path_failures
+from ..support.status import Status
+from .estimate import Estimate, PathSums
+from .valuer import Valuer, status_after
+
+# A premium this many standard errors below zero is no accident; nor is one past this rounding.
+_SIGNIFICANT_ERRORS, _ROUNDING = 3.5, 1e-5
 
 
 class Price(Estimate):
-    """The out-of-sample value of a policy, and what happened on its paths.
+    """The out-of-sample value of a policy, and what happened on its paths. `price` returns one.
 
-    `european` is exercise on the last date alone and `premium` is the rest, on the same paths.
-    `exercise_probability` has one entry a date and carries no derivative.
+    **Attributes:**
+
+    - `value`, `stderr`: the price and its standard error.
+    - `european`: an `Estimate` of exercise on the last date alone, on the same paths.
+    - `premium`: an `Estimate` of the rest.
+    - `exercise_probability`: one entry a date. It carries no derivative.
+    - `below_european`: whether the policy does significantly worse than never exercising early.
+    - `policy`, `method`: the policy that was valued, and how it was fitted.
+    - `status`: why the figures are NaN, if they are.
     """
 
     european: Estimate
@@ -40,75 +47,64 @@ class Price(Estimate):
 
     @property
     def below_european(self) -> Bool[Array, "..."]:
-        """Whether the policy does significantly worse than never exercising early."""
-        rounding = 1e-5 * jnp.abs(self.european.value)
-        return self.premium.value < -3.5 * self.premium.stderr - rounding
+        return _is_loss(self.premium, self.european.value, self.policy._terms.issuer_decides)
 
     def _rows(self) -> Rows:
         rows = [
             ("value", self._text()),
             ("European", self.european._text()),
             ("early-exercise premium", self.premium._text()),
-            ("exercise by date", numbers(np.round(self.exercise_probability, 4))),
+            ("exercise by date", numbers(np.asarray(self.exercise_probability).round(4))),
         ]
-        if self.below_european.any():
+        if np.asarray(self.below_european).any():
             rows.append(("warning", "below the European value: the policy is poor, so refit it"))
         return rows + self.policy._footer(self.status)
 
 
+@numpy_unless_traced
+def _is_loss(premium: Estimate, european: EitherArray, issuer_decides: bool) -> Array:
+    gain = -premium.value if issuer_decides else premium.value
+    return gain < -_SIGNIFICANT_ERRORS * premium.stderr - _ROUNDING * namespace(european).abs(
+        european
+    )
+
+
+def policy_value(
+    valuer: Valuer, policy: Policy, given: Status, opening: np.ndarray, progress: bool
+) -> Price:
+    """`opening` weighs the modes that the contract starts in; `given` is the inputs' status."""
+    sums, by_date = _value_paths(valuer, to_device(opening), progress)
+    dates = len(policy.dates)
+    figures = _figures(sums, by_date, given, policy.status, dates, float(opening[0]))
+    value, european, premium, probability, status = figures
+    return Price(value.value, value.stderr, european, premium, probability, policy, status)
+
+
 @compiled
-def lower_bound(valuer: Valuer, extrapolate: bool, progress: bool) -> Price:
-    chain = valuer.problem.chain(valuer.drift)
-    valuer.check_sizes(chain)
-    chunks, seed = valuer.chunks(chain, valuer.sampler.replicates), valuer.seeds.valuation
+def _value_paths(valuer: Valuer, opening: Array, progress: bool) -> tuple[PathSums, Array]:
+    chunks = valuer.chunks(valuer.draws.sampler.replicates)
 
     # Reverse mode simulates each chunk again instead of keeping every path.
     @jax.checkpoint
-    def tally(batch: Batch) -> tuple[Tally, Array, Array]:
-        start = chain.start(batch.size)
-        values, exercised, seen = valuer.follow(chain, start, seed, batch, differentiable=True)
-        value = chain.rights.price(values) if extrapolate else values[0]
-        european, exercises = _replay(chain, seen, exercised, batch)
-        figures = jnp.stack([value, european, value - european])
-        return Tally.of(figures, batch, chunks.unit), exercises, path_failures(seen)
+    def sums_of(batch: Batch) -> tuple[PathSums, Array]:
+        ledger = valuer.follow(batch, valuer.process.start(batch.size), opening)
+        figures = jnp.stack([ledger.value, ledger.european, ledger.value - ledger.european])
+        return PathSums.of(figures, batch, chunks), ledger.by_date
 
-    def visit(batch: Batch) -> tuple[Tally, Array, Array]:
+    def visit(batch: Batch) -> tuple[PathSums, Array]:
         if progress:
             tick("price", chunks.count, batch.first)
-        return tally(batch)
+        return sums_of(batch)
 
-    totals, exercises, failures = chunks.sum_by_replicate(visit)
-    figures = totals.estimate(chunks)
-    status = valuer.status(frozen(failures).sum(0), figures.value)
-    value, european, premium = (select(jax.tree.map(status.guard, figures), k) for k in range(3))
-    probability = status.guard(frozen(exercises).sum(0) / chunks.paths)
-    return Price(value.value, value.stderr, european, premium, probability, valuer.policy, status)
+    return chunks.sum_by_replicate(visit)
 
 
-def _replay(chain: Chain, seen: Observation, exercised: Array, batch: Batch) -> tuple[Array, Array]:
-    """Each path's European payoff, and the weight of the paths that exercise on each date."""
-    rights = chain.rights
-
-    def advance(
-        carry: tuple[Array, Array], date: Array, factors: tuple[Array, Array], acts: Array
-    ) -> tuple:
-        positions, discount = carry
-        step_discount, weight = (first_side(factor) for factor in factors)
-        positions *= frozen(weight)
-        acting = jnp.where(acts, positions, 0)
-        # Values move back through these linear maps, so weights move on through their transposes.
-        onward = jax.linear_transpose(
-            lambda x: (rights.after_holding(x), rights.after_exercise(date, x)), positions
-        )
-        (positions,) = onward((positions - acting, acting))
-        return (positions, discount * step_discount * weight), acting.sum()
-
-    def body(carry: tuple[Array, Array], inputs: tuple[Array, Observation, Array]) -> tuple:
-        date, seen, acts = inputs
-        return kernel(advance, carry, date, (seen.discount, seen.weight), acts)
-
-    positions = jnp.zeros(exercised.shape[1:]).at[0].set(batch.valid)
-    inputs = (jnp.arange(len(exercised)), seen, exercised)
-    exercises: Array
-    (_, discount), exercises = lax.scan(body, (positions, jnp.ones(batch.size)), inputs)
-    return discount * seen.payoff[-1, 0], frozen(exercises)
+@numpy_unless_traced
+def _figures(
+    sums: PathSums, by_date: EitherArray, given: Status, policy: Status, dates: int, held: float
+) -> tuple[Estimate, Estimate, Estimate, Array, Status]:
+    figures, by_date = sums.estimate(), stop_gradient(by_date)[:, :dates]
+    status = given | status_after(by_date[..., 1:], figures.value, policy)
+    value, european, premium = (status.guard(select(figures, k)) for k in range(3))
+    probability = status.guard(by_date[..., 0].sum(0) / (held * sums.chunks.paths))
+    return value, european, premium, probability, status

@@ -1,98 +1,145 @@
-"""Follow a policy along fresh paths."""
+"""Follow a policy forward along fresh paths."""
+
+import functools
+import operator
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Float
 
-from ..chain.chain import Chain, Move
-from ..chain.problem import Problem
-from ..chain.trajectory import Observation, observe, run_forward, walk_back
-from ..induction.policy import Policy
-from ..sampling.bits import Seed, Seeds
-from ..sampling.chunks import Batch, Chunks, Placement
-from ..sampling.samplers import Sampler
-from ..support.arrays import Index
-from ..support.checks import Condition, Status
+from ..backend.chunks import Batch, Chunks, Placement
+from ..backend.loops import when
+from ..backend.rows import row_sum
+from ..contracts.terms import ByMode
+from ..induction.bellman import Decision
+from ..induction.boundary import boundary_width, margin_sums
+from ..induction.rule import Rule
+from ..process.process import Observation, Process, amounts_on, count_features, own_side
+from ..regression.regressor import Points
+from ..sampling.draws import Draws
+from ..support.arrays import EitherArray, namespace, put, stop_gradient
+from ..support.derivatives import crossing
+from ..support.status import Status
+
+
+class Ledger(NamedTuple):
+    """Each path's account of the dates so far."""
+
+    state: Float[Array, "size paths"]
+    position: Float[Array, "modes paths"]  # how much of the contract is held, in each mode
+    discount: Float[Array, " paths"]
+    weight: Float[Array, " paths"]  # likelihood ratios and survival
+    value: Float[Array, " paths"]
+    european: Float[Array, " paths"]  # the value when only the last date has a choice
+    # For each date, the weight of the paths that act, and then `path_checks`.
+    by_date: Float[Array, "dates 3"]
 
 
 class Valuer(eqx.Module):
-    """A policy, a problem to value it on, and how the paths are made."""
+    """A rule, a process to value it on, and how the paths are made."""
 
-    problem: Problem
-    policy: Policy
-    seeds: Seeds
-    drift: Array | None
-    sampler: Sampler
+    process: Process
+    rule: Rule
+    draws: Draws
+    placement: Placement
     control: bool = eqx.field(static=True)
     paths: int = eqx.field(static=True)
-    placement: Placement = eqx.field(static=True)
 
-    def chunks(self, chain: Chain, replicates: int) -> Chunks:
-        inputs, functions = self.policy._surfaces.frame.centre, self.policy._surfaces.coefficients
+    def chunks(self, replicates: int) -> Chunks:
+        features = count_features(self.rule.features, self.process.assets, self.process.size)
         # A gradient keeps as much again, and must see the same chunks as its price.
-        width = 2 * max(chain.width(inputs.shape[-1]), functions.shape[-1] // 16)
-        return self.placement.chunks(self.paths, width, replicates, self.sampler.unit)
+        width = 2 * self.process.width(features, self.rule.basis.count(features))
+        return self.placement.streamed(self.paths, width, replicates, self.draws.sampler.unit)
 
-    def check_sizes(self, chain: Chain) -> None:
-        policy = self.policy
-        for what, fitted, given in (
-            ("assets", policy.assets, chain.assets),
-            ("numbers in its state", policy.state_size, chain.size),
-            ("positions of the holder", policy._rights.modes, chain.rights.modes),
-        ):
-            if fitted != given:
-                raise ValueError(
-                    f"policy was fitted for {fitted} {what}, but this model and contract have "
-                    f"{given}. Fit a policy for them."
-                )
+    def follow(self, batch: Batch, start: Array, opening: Float[Array, " modes"]) -> Ledger:
+        """Run a chunk of paths from today, holding this much of the contract in each mode."""
+        schedule = self.process.schedule
+        noise = self.process.market.noise(self.draws, batch, 0, schedule.length)
 
-    def status(self, failures: Array, result: Array) -> Status:
-        """Causes come before their symptoms. `failures` totals `path_failures`."""
-        on_paths = [
-            ("the payoff was NaN or infinite on some path", failures[0] > 0),
-            ("the state or the features were NaN or infinite on some path", failures[1] > 0),
-        ]
-        at_last = (
-            "a basis function or a discount factor was NaN, or the result overflowed",
-            ~jnp.isfinite(result).all(),
+        def step(ledger: Ledger, date: Array) -> tuple[Ledger, None]:
+            # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
+            enter = jax.checkpoint(lambda x: self._enter(date, noise(date), x), prevent_cse=False)
+            return when(date <= schedule.last, enter, ledger), None
+
+        ones, nothing = jnp.ones(batch.size), jnp.zeros(batch.size)
+        by_date = jnp.zeros((schedule.length, 3))
+        blank = Ledger(start, opening[:, None] * batch.valid, ones, ones, nothing, nothing, by_date)
+        return lax.scan(step, blank, jnp.arange(schedule.length, dtype=jnp.int32))[0]
+
+    def _enter(self, date: Array, noise: Array, ledger: Ledger) -> Ledger:
+        """Step onto a date, decide, and book what is paid."""
+        process = self.process
+        rule = eqx.tree_at(lambda rule: rule.terms, self.rule, process.terms)
+        move = process.move(date, ledger.state, noise, self.control)
+        seen = process.observe(rule.features, date, move)
+        # Decisions are deaf to derivatives in the contract's terms, so that the exercise
+        # boundary stays put when the strike moves.
+        fixed_rule, time = stop_gradient((rule, process.schedule.time(date)))
+        fixed_amounts = amounts_on(fixed_rule.terms, process.assets, time, move.state)
+        continuation = rule.continuation(date, Points(seen.features, fixed_amounts))
+        decision = fixed_rule.decide(date, *own_side((fixed_amounts, continuation)))
+        decision = decision._replace(actions=rule.actions(date, own_side(seen.amounts)))
+
+        cash, position, acting = act(decision, ledger.position, process.terms.issuer_decides)
+        control = row_sum(ledger.position * rule.control_variate(date, seen, continuation))
+        discount = ledger.discount * own_side(seen.discount)
+        weight = ledger.weight * own_side(seen.weight)
+        nothing = jnp.zeros_like(position)
+        passive = jnp.where(
+            date < rule.last, decision.actions[0].worth(nothing), decision.realised(nothing)
         )
-        inputs = Status.of([*self.problem.conditions(), matching_dates(self.problem, self.policy)])
-        return inputs | Status.flagging(on_paths) | self.policy.status | Status.flagging([at_last])
-
-    def follow(
-        self,
-        chain: Chain,
-        start: Array,
-        seed: Seed,
-        batch: Batch,
-        *,
-        origin: Index = -1,
-        differentiable: bool = False,
-    ) -> tuple[Array, Array, Observation]:
-        """Each mode's cash flows after `origin`, discounted to it; the decisions; the paths."""
-
-        def record(date: Index, move: Move) -> Observation:
-            return observe(chain, self.policy._features, date, move, differentiable)
-
-        steps = len(chain.dates) - (not isinstance(origin, int))
-        walk = chain.walk(self.sampler, seed, batch, 0, steps)
-        seen = run_forward(
-            chain, record, start, walk, origin=origin, steps=steps, sides=1 + self.control
+        # Of two grids side by side, only the one with a positive weight is counted.
+        actors = jnp.where(acting > 0, weight * acting, 0).sum()
+        return Ledger(
+            own_side(move.state),
+            position,
+            discount,
+            weight,
+            ledger.value + discount * weight * cash - ledger.discount * ledger.weight * control,
+            ledger.european + discount * weight * passive[0],
+            put(ledger.by_date, date, stop_gradient(jnp.stack([actors, *path_checks(seen)]))),
         )
-        values, exercised = walk_back(
-            chain, self.policy._rule(chain.rights).step_back, seen, origin
-        )
-        return values, exercised, seen
 
 
-def matching_dates(problem: Problem, policy: Policy) -> Condition:
-    return Condition(
-        "the contract's dates must be those that the policy was fitted on: fit again",
-        lambda xp, dates, fitted: xp.all(abs(dates - fitted) <= 1e-5 * fitted[-1]),
-        (problem.dates, policy.dates),
-    )
+def act(decision: Decision, position: ByMode, issuer_decides: bool) -> tuple[Array, ByMode, ByMode]:
+    """The cash, the next position, and the part of this one that does not take the first action.
+
+    It is the transpose of `Decision.realised`. Its derivative also counts the paths that cross a
+    boundary between two actions, each of which gains its realised advantage. The fitted
+    advantage, which is 0 on the boundary, is taken off that, so the smoothing adds next to no bias.
+    """
+    first, *others = decision.actions
+    remaining, cash, following = position, jnp.zeros_like(position), jnp.zeros_like(position)
+    for action, (margin, is_contested, wins) in reversed(
+        list(zip(others, decision.challenges, strict=True))
+    ):
+        width = boundary_width(margin_sums(stop_gradient(margin), is_contested))
+        crosses = remaining * jnp.where(is_contested, crossing(margin, width), 0)
+        part = jnp.where(wins, remaining, 0) + crosses
+        advantage = stop_gradient(-margin if issuer_decides else margin)
+        cash += part * action.cash - crosses * advantage
+        following += action.lead_on(part)
+        remaining -= part
+    cash += remaining * first.cash
+    return row_sum(cash), following + first.lead_on(remaining), position - remaining
 
 
-def path_failures(seen: Observation) -> Array:
-    totals = jnp.stack([seen.payoff.sum(), seen.features.sum()])
-    return (~jnp.isfinite(totals)).astype(totals.dtype)
+def path_checks(seen: Observation) -> tuple[Array, Array]:
+    """Totals that are finite unless an amount, or a feature, is not."""
+    return functools.reduce(operator.add, seen.amounts).sum(), seen.features.sum()
+
+
+def status_after(checks: EitherArray, result: EitherArray, *other_causes: Status) -> Status:
+    """Causes come before their symptoms. The last axis of `checks` is that of `path_checks`."""
+    xp = namespace(checks, result)
+    fails = ~xp.isfinite(checks).reshape(-1, 2).all(0)
+    on_paths = {
+        "the payoff was NaN or infinite on some path": fails[0],
+        "the state or the features were NaN or infinite on some path": fails[1],
+    }
+    overflow = "a basis function or a discount factor was NaN, or the result overflowed"
+    at_last = Status.flagging({overflow: ~xp.isfinite(result).all()})
+    return functools.reduce(operator.or_, (Status.flagging(on_paths), *other_causes, at_last))

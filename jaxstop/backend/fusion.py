@@ -1,0 +1,33 @@
+"""A barrier to XLA's fusion."""
+
+from collections.abc import Callable
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import PyTree
+
+from ..support.arrays import Index, Tree, pick
+from .device import on_cpu
+
+
+def unfused(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """Call a function with its arguments and results held in memory.
+
+    On a CPU, XLA fuses dear arithmetic into each of its users and so repeats it, or fuses it with
+    a concatenation and then does not vectorise it. It drops an optimisation barrier before it
+    fuses, but does not fuse across a call that it may not inline.
+    """
+    return _never_inlined(jax.jit(lambda *a: function(*a)), *arguments)
+
+
+def fetch(tree: Tree, index: Index, axis: int = 0) -> Tree:
+    """`pick`, held in memory. A loop that picks for itself is often not vectorised."""
+    return _never_inlined(_jitted_pick, tree, index, axis)
+
+
+_jitted_pick = jax.jit(pick, static_argnums=2)
+
+
+def _never_inlined(jitted: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    results = jitted(*arguments)
+    return set_xla_metadata(results, inlineable="false") if on_cpu() else results

@@ -1,0 +1,77 @@
+"""Loops over a padded schedule. A CPU skips the padding; an accelerator computes and drops it.
+
+On an accelerator, a branch or a loop of unknown length would wait for the host on every turn.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from ..support.arrays import Index, Tree, put, select, zeros
+from .device import on_cpu
+
+
+def padded_length(length: int) -> int:
+    """The next of 1, 2, 4, 7, 10, 14, 20, 28, 40, 56, ...: sizes about 1.4 times apart.
+
+    They hold the usual schedules, such as 4, 12 and 52 dates a year, with little to spare.
+    """
+    sizes = [1, 2, 4, 7, 10]
+    while sizes[-1] < length:
+        sizes.append(2 * sizes[-2])
+    return next(size for size in sizes if size >= length)
+
+
+def when(needed: Bool[Array, ""], update: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """`update(carry)` if it is needed, else `carry`."""
+    if on_cpu():
+        return lax.cond(needed, update, lambda carry: carry, carry)
+    return jax.tree.map(functools.partial(jnp.where, needed), update(carry), carry)
+
+
+def record(
+    step: Callable[[Tree, Index], tuple[Tree, PyTree]], carry: Tree, needed: Index, length: int
+) -> PyTree:
+    """What `lax.scan` would stack over `length` turns, of which only the first `needed` count."""
+    if length == 1:
+        return select(step(carry, 0)[1], None)
+    if not on_cpu():
+        return lax.scan(step, carry, jnp.arange(length, dtype=jnp.int32))[1]
+    # Under jit, so that finding its shapes and using it share one trace.
+    step = jax.jit(step)
+
+    def write(turn: Array, state: tuple[Tree, PyTree]) -> tuple[Tree, PyTree]:
+        carry, entry = step(state[0], turn)
+        return carry, put(state[1], turn, entry)
+
+    first = jnp.int32(0)
+    entries = zeros(jax.eval_shape(step, carry, first)[1], length)
+    return lax.fori_loop(first, jnp.int32(needed), write, (carry, entries))[1]
+
+
+def fold(step: Callable[[Tree, Index], Tree], carry: Tree, needed: Index, length: int) -> Tree:
+    """Apply `step` for the first `needed` of `length` turns."""
+    if length == 1:
+        return step(carry, 0)
+    if on_cpu():
+        return lax.fori_loop(jnp.int32(0), jnp.int32(needed), lambda n, x: step(x, n), carry)
+
+    def masked(carry: Tree, turn: Array) -> tuple[Tree, None]:
+        return when(turn < needed, lambda carry: step(carry, turn), carry), None
+
+    return lax.scan(masked, carry, jnp.arange(length, dtype=jnp.int32))[0]
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """True if the flag is set in any element of a `vmap`, so that a branch stays a branch."""
+    return flag.any()
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return anywhere(flag), False

@@ -1,0 +1,222 @@
+"""Products of orthonormal Hermite polynomials: their matrix, and sums of them without it."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+from numpy.polynomial import hermite_e
+
+from ..support.arrays import by_row, matmul
+from .fusion import unfused
+from .rows import row_sum
+
+# A term lists (variable, degree) for its factors, by rising variable.
+Term = tuple[tuple[int, int], ...]
+Terms = tuple[Term, ...]
+Item = TypeVar("Item")
+
+# A written-out sum runs near the processor's peak, but its compile time grows with its length.
+MAX_UNROLLED_TERMS = 340
+
+
+def count_terms(costs: Sequence[int], degree: int) -> int:
+    """How many products have a total cost of at most `degree`, without listing them."""
+    ways = [1] + [0] * degree
+    for cost in costs:
+        for total in range(cost, degree + 1):
+            ways[total] += ways[total - cost]
+    return sum(ways)
+
+
+@functools.lru_cache(maxsize=64)
+def list_terms(costs: tuple[int, ...], degree: int) -> Terms:
+    """Those products, cheapest first, so that every prefix is a sensible smaller basis."""
+
+    def extend(first: int, budget: int) -> Iterator[Term]:
+        yield ()
+        for variable in range(first, len(costs) if budget else 0):
+            for power in range(1, budget // costs[variable] + 1):
+                for rest in extend(variable + 1, budget - power * costs[variable]):
+                    yield ((variable, power), *rest)
+
+    return tuple(sorted(extend(0, degree), key=lambda term: sum(costs[v] * p for v, p in term)))
+
+
+def hermite_values(points: Array, degree: int) -> list[Array]:
+    """The probabilists' polynomials divided by sqrt(k!), for k from 0 to `degree`."""
+    values = [jnp.ones_like(points), points]
+    for k in range(1, degree):
+        ahead, behind = (np.array(x / math.sqrt(k + 1), points.dtype) for x in (1, math.sqrt(k)))
+        scaled = lax.mul(lax.mul(points, ahead), values[k])
+        values.append(lax.sub(scaled, lax.mul(values[k - 1], behind)))
+    return values[: degree + 1]
+
+
+def top_degree(terms: Terms) -> int:
+    return max((power for term in terms for _, power in term), default=0)
+
+
+def take(rows: Array, indices: Sequence[int] | np.ndarray) -> Array:
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, rows.ndim)), (0,), (0,))
+    starts = np.array(indices, np.int32)[:, None]
+    return lax.gather(rows, starts, numbers, (1, *rows.shape[1:]), mode="promise_in_bounds")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def matrix(
+    terms: Terms, points: Float[Array, "variables *paths"], weight: Array | float = 1.0
+) -> Float[Array, "terms *paths"]:
+    if max(map(len, terms)) <= 1:
+        return _factors([term[0] if term else (0, 0) for term in terms], points) * weight
+    # The first factor is the constant, which pads short terms.
+    factors = _places([(0, 0), *(factor for term in terms for factor in term)])
+    table = unfused(functools.partial(_factors, list(factors)), points)
+
+    def products(table: Array, terms: Iterable[Term]) -> Array:
+        rows = [[factors[factor] for factor in term] or [0] for term in terms]
+        columns = itertools.zip_longest(*rows, fillvalue=0)
+        return functools.reduce(jnp.multiply, [take(table, column) for column in columns])
+
+    if max(map(len, terms)) <= 2:
+        return products(table, terms) * weight
+    # Products over each half of the variables are few, and a term is one of each.
+    middle = len(points) // 2
+    low = [tuple(factor for factor in term if factor[0] < middle) for term in terms]
+    high = [tuple(factor for factor in term if factor[0] >= middle) for term in terms]
+    low_places, high_places = _places(low), _places(high)
+    low_table, high_table = unfused(
+        lambda table, weight: (products(table, low_places) * weight, products(table, high_places)),
+        table,
+        weight,
+    )
+    left = take(low_table, [low_places[half] for half in low])
+    return left * take(high_table, [high_places[half] for half in high])
+
+
+def _places(items: Iterable[Item]) -> dict[Item, int]:
+    """The distinct items, numbered in order."""
+    return {item: place for place, item in enumerate(dict.fromkeys(items))}
+
+
+def _factors(factors: list[tuple[int, int]], points: Array) -> Float[Array, "factors *paths"]:
+    """The polynomial of each (variable, degree), as a product over its pairs of opposite roots.
+
+    Unlike the recurrence, that is one formula for all rows, and so one kernel.
+    """
+    variables, degrees = np.array(factors).T
+    x = take(points, variables)
+
+    def column(values: Sequence[float] | np.ndarray) -> np.ndarray:
+        return by_row(np.asarray(values, x.dtype), x)
+
+    norms = column([math.factorial(degree) ** -0.5 for degree in degrees])
+    rows = norms * (column(degrees % 2) * x + column(1 - degrees % 2))
+    for pair in range(degrees.max() // 2):
+        has_pair = degrees // 2 > pair
+        roots = [_roots(int(degree))[pair] if degree // 2 > pair else 0 for degree in degrees]
+        rows *= column(has_pair) * x**2 + column(np.where(has_pair, -np.square(roots), 1))
+    return rows
+
+
+@functools.cache
+def _roots(degree: int) -> np.ndarray:
+    """The lowest first."""
+    return hermite_e.hermegauss(degree)[0]
+
+
+def by_region(values: Array, inside: Bool[Array, "*paths"] | None, like: Array) -> Array:
+    """From (regions, rows) to each path's own rows; the last region is the one inside."""
+    values = values.reshape(values.shape + (1,) * (like.ndim - 1))
+    return values[0] if inside is None else jnp.where(inside, values[1], values[0])
+
+
+def on_each_path(
+    values: Float[Array, "regions rows entries"],
+    inside: Bool[Array, "*paths"] | None,
+    shape: tuple[int, ...],
+) -> list[Array]:
+    """`by_region` for each entry apart, in few operations since a large basis has many."""
+    columns = [jnp.unstack(region, axis=1) for region in values]
+    spread = [[lax.broadcast_in_dim(x, shape, (0,)) for x in region] for region in columns]
+    if inside is None:
+        return spread[0]
+    inside = jnp.broadcast_to(inside, shape)
+    return [lax.select(inside, within, outside) for outside, within in zip(*spread, strict=True)]
+
+
+def combine(coefficients: Array, matrix: Array, inside: Bool[Array, "*paths"] | None) -> Array:
+    sums = matmul(coefficients, matrix)
+    return sums[0] if inside is None else jnp.where(inside, sums[1], sums[0])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def evaluate(
+    terms: Terms,
+    coefficients: Float[Array, "regions outputs terms"],
+    points: Float[Array, "variables *paths"],
+    inside: Bool[Array, "*paths"] | None,
+) -> Float[Array, "outputs *paths"]:
+    if len(terms) > MAX_UNROLLED_TERMS:
+        return combine(coefficients, matrix(terms, points), inside)
+    return _unrolled(terms, coefficients, points, inside)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unrolled(terms: Terms, coefficients: Array, points: Array, inside: Array | None) -> Array:
+    shape = (coefficients.shape[1], *points.shape[1:])
+    tables = [hermite_values(row[None], top_degree(terms)) for row in points]
+    coefficient = dict(zip(terms, on_each_path(coefficients, inside, shape), strict=True))
+
+    def total(prefix: Term, rests: list[Term]) -> Array:
+        """The sum of the terms that start with `prefix`, with that taken out as a factor."""
+        parts = [coefficient[prefix]] if () in rests else []
+        for variable, degree in _places(rest[0] for rest in rests if rest):
+            followers = [rest[1:] for rest in rests if rest[:1] == ((variable, degree),)]
+            inner_sum = total((*prefix, (variable, degree)), followers)
+            parts.append(lax.mul(tables[variable][degree], inner_sum))
+        return functools.reduce(lax.add, parts)
+
+    return total((), list(terms))
+
+
+def _unrolled_tangent(terms: Terms, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A derivative is a shorter sum in the same basis, far cheaper than autodiff's."""
+    coefficients, points, inside = primals
+    value = _unrolled(terms, *primals)
+    tangent = jnp.zeros_like(value)
+    if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
+        tangent += _unrolled(terms, tangents[0], points, inside)
+    if len(terms) > 1 and not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):
+        lower, sources, scales = _derivatives(terms, len(points))
+        slopes = jnp.swapaxes(coefficients[:, :, sources] * scales.astype(points.dtype), 1, 2)
+        slopes = _unrolled(lower, slopes.reshape(len(slopes), -1, len(lower)), points, inside)
+        tangent += row_sum(slopes.reshape(len(points), *value.shape) * tangents[1][:, None])
+    return value, tangent
+
+
+_unrolled.defjvp(_unrolled_tangent, symbolic_zeros=True)
+
+
+def _derivatives(terms: Terms, variables: int) -> tuple[Terms, np.ndarray, np.ndarray]:
+    """The terms of all derivatives, and for each variable the source and factor of each."""
+
+    def lowered(term: Term, variable: int) -> Term:
+        return tuple((v, p - (v == variable)) for v, p in term if (v, p) != (variable, 1))
+
+    entries = [
+        (lowered(term, variable), variable, source, power)
+        for source, term in enumerate(terms)
+        for variable, power in term
+    ]
+    places = _places(entry[0] for entry in entries)
+    sources, scales = np.zeros((variables, len(places)), int), np.zeros((variables, len(places)))
+    for term, variable, source, power in entries:
+        sources[variable, places[term]], scales[variable, places[term]] = source, math.sqrt(power)
+    return tuple(places), sources, scales

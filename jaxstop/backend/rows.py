@@ -1,0 +1,100 @@
+"""Sums and order statistics across the rows of an array of paths, written so that they vectorise.
+
+Their derivatives are written by hand. Reverse mode would turn each row taken from an array into
+a padded copy, and XLA does not vectorise sums of those.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..support.arrays import by_row, matmul
+from .fusion import unfused
+
+# Up to this many rows, a written-out loop fuses with its neighbours and beats a reduction.
+_UNROLLED_ROWS = 8
+# Sorted lists merged in one kernel; more would take long to compile.
+_MERGED_LISTS = 4
+
+Rows = Float[Array, "rows *paths"]
+
+
+@jax.custom_jvp
+def row_sum(rows: Rows) -> Float[Array, "*paths"]:
+    if len(rows) > _UNROLLED_ROWS:
+        return matmul(jnp.ones(len(rows), rows.dtype), rows)
+    return functools.reduce(operator.add, rows)
+
+
+def weighted_row_sum(weights: Float[Array, " rows"], rows: Rows) -> Float[Array, "*paths"]:
+    if len(rows) > _UNROLLED_ROWS:
+        return matmul(weights, rows)
+    return row_sum(by_row(weights, rows) * rows)
+
+
+@jax.custom_jvp
+def row_max(rows: Rows) -> Float[Array, "*paths"]:
+    return rows.max(0) if len(rows) > _UNROLLED_ROWS else functools.reduce(jnp.maximum, rows)
+
+
+def row_min(rows: Rows) -> Float[Array, "*paths"]:
+    return -row_max(-rows)
+
+
+def _row_max_tangent(change: Array, largest: Array, rows: Array) -> Array:
+    leads = (rows == largest).astype(rows.dtype)
+    return jnp.sum(leads * change, 0) / jnp.maximum(row_sum(leads), 1)
+
+
+row_sum.defjvps(lambda change, total, rows: change.sum(0))
+row_max.defjvps(_row_max_tangent)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def largest_rows(rows: Rows, count: int) -> Float[Array, "count *paths"]:
+    """Merge sorted lists by min and max alone; a sort would not vectorise over paths."""
+
+    def merge(left: list[Array], right: list[Array]) -> list[Array]:
+        def at(rank: int) -> Array:
+            options = [side[rank] for side in (left, right) if rank < len(side)]
+            splits = range(max(0, rank - len(right)), min(rank, len(left)))
+            options += [jnp.minimum(left[k], right[rank - 1 - k]) for k in splits]
+            return functools.reduce(jnp.maximum, options)
+
+        return [at(rank) for rank in range(min(count, len(left) + len(right)))]
+
+    def merge_all(lists: list[list[Array]]) -> list[Array]:
+        middle = len(lists) // 2
+        return merge(merge_all(lists[:middle]), merge_all(lists[middle:])) if middle else lists[0]
+
+    def merge_groups(ranks: Array) -> Array:
+        """From (rank, list, *paths) to several times fewer lists."""
+        ways = min(ranks.shape[1], _UNROLLED_ROWS if len(ranks) == 1 else _MERGED_LISTS)
+        padding = [(0, 0), (0, -ranks.shape[1] % ways)] + [(0, 0)] * (ranks.ndim - 2)
+        return unfused(
+            lambda ranks: jnp.stack(merge_all([list(x) for x in jnp.split(ranks, ways, axis=1)])),
+            jnp.pad(ranks, padding, constant_values=-jnp.inf),
+        )
+
+    ranks = rows[None]
+    while ranks.shape[1] > 1:
+        ranks = merge_groups(ranks)
+    return ranks[:, 0]
+
+
+@largest_rows.defjvp
+def _largest_tangent(
+    count: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    """Each rank follows its asset; autodiff would retrace every comparison of the merge."""
+    rows, ranks = primals[0], largest_rows(primals[0], count)
+
+    @jax.checkpoint
+    def follow(rows: Array, ranks: Array, changes: Array) -> Array:
+        ties = sum(ranks == rank for rank in ranks)
+        return jnp.stack([jnp.where(rows == rank, changes, 0).sum(0) for rank in ranks]) / ties
+
+    return ranks, follow(rows, ranks, tangents[0])

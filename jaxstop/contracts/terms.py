@@ -1,0 +1,121 @@
+"""What can be done on a date, what it pays, and where it leads. The recursions know no more."""
+
+import abc
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..support.arrays import Count, EitherArray, Index, Scalar, Values, by_row
+from ..support.checks import as_count
+from .payoffs import Memory, Payoff, Prices
+
+ByMode: TypeAlias = Float[Array, "modes *paths"]
+# What the terms read off the paths on a date. The regressions take the first for the payoff.
+Amounts: TypeAlias = tuple[Float[Array, "*paths"], ...]
+
+# The mode of a contract that is over, and worth nothing more.
+ENDED = -1
+
+
+class Date(NamedTuple):
+    number: Index
+    is_last: Bool[Array, ""]
+
+
+class Action(NamedTuple):
+    """One thing to do on a date. Its cash and its flags broadcast against (modes, *paths)."""
+
+    # Paid to the holder, and of either sign.
+    cash: Array | float = 0.0
+    # `ENDED`; or for each mode the one that follows it, which may be `ENDED`; None keeps the mode.
+    next_mode: EitherArray | int | None = None
+    allowed: EitherArray | bool = True
+    # False where it cannot beat the first action. A poor fit then never takes it by mistake, and
+    # the upper bound needs no inner paths.
+    may_pay_off: EitherArray | bool = True
+
+    def worth(self, later: ByMode) -> ByMode:
+        """For each mode, the cash and the value of the mode that follows."""
+        return self.cash + self.following(later)
+
+    def lead_on(self, weights: ByMode) -> ByMode:
+        """Move each mode's weight to the mode that follows: the transpose of moving values back."""
+        return jax.linear_transpose(self.following, weights)(weights)[0]
+
+    def following(self, later: ByMode) -> ByMode:
+        """For each mode, the value of the mode that follows."""
+        if self.next_mode is None:
+            return later
+        if isinstance(self.next_mode, int) and self.next_mode == ENDED:
+            return jnp.zeros_like(later)
+        modes = jnp.broadcast_to(self.next_mode, len(later))
+        following = later.at[jnp.maximum(modes, 0)].get(mode="promise_in_bounds")
+        return jnp.where(by_row(modes != ENDED, later), following, 0)
+
+
+HOLD = Action()
+
+
+def by_mode(vector: Values, amount: Array) -> Values:
+    """Align one entry a mode with an amount on paths."""
+    return by_row(vector, amount[None])
+
+
+class Terms(eqx.Module):
+    """A contract as a few modes, such as the rights left, and the actions that move between them.
+
+    Its `payoff` keeps the memory of the path, and may end the contract at a barrier.
+    """
+
+    payoff: eqx.AbstractVar[Payoff]
+    # An issuer takes the action that is worth least to the holder.
+    issuer_decides: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
+        """All that can be done on a date. The first is to go on, and wins a tie."""
+
+    def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
+        """All that `actions` needs of the paths. A fit stores these and never the state."""
+        return (self.payoff.amount(time, prices, memory),)
+
+    @property
+    def modes(self) -> int:
+        return 1
+
+    @property
+    def opening(self) -> Float[np.ndarray, " modes"]:
+        """The price as a sum of the values of starting in each mode. Mode 0 is today's."""
+        return np.eye(1, self.modes)[0]
+
+    def mode_with(self, rights: Count) -> int:
+        """The mode in which this many rights are left and ready for use."""
+        return as_count("rights", rights, 1, 1) - 1
+
+    def padded(self, length: int) -> "Terms":
+        """With arrays that have an entry a date this long, nearby schedules share a program."""
+        return eqx.tree_at(lambda terms: terms.payoff, self, self.payoff.padded(length))
+
+    def staged(self, assets: int) -> "Terms":
+        return eqx.tree_at(lambda terms: terms.payoff, self, self.payoff.staged(assets))
+
+
+class Exercise(Terms):
+    """An option: nobody exercises at a loss, so its payoff is never negative."""
+
+    def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
+        return (jnp.maximum(self.payoff.amount(time, prices, memory), 0),)
+
+
+class SingleExercise(Exercise):
+    """Plain optimal stopping."""
+
+    payoff: Payoff
+
+    def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
+        (payoff,) = amounts
+        return HOLD, Action(payoff, ENDED, may_pay_off=payoff > 0)

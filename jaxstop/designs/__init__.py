@@ -1,0 +1,1 @@
+"""Where a fit's points come from, and the paths that run on from them."""

@@ -1,0 +1,55 @@
+"""The standard design, of the paper's section 2.2: the model's own paths from today."""
+
+import dataclasses
+
+from jaxtyping import Array
+
+from ..backend.chunks import Batch
+from ..backend.fusion import fetch
+from ..process.process import Observation
+from ..process.trajectory import StepBack, simulate
+from ..regression.basis_matrix import Targets
+from ..regression.regressor import Sample
+from ..support.arrays import Index
+from .design import Design, Experiment, dispersed_start, points_of
+
+
+@dataclasses.dataclass(frozen=True)
+class AlongPaths(Design):
+    """It stores every date of every path. A date's points are where the paths are then."""
+
+    experiment: Experiment
+    dispersion: Array | None = None
+
+    def first_store(self) -> Observation:
+        paths = self.experiment.chunks.map(self._simulate)
+        self.experiment.check_size(paths)
+        return paths
+
+    def draw(self, store: Observation, date: Index) -> tuple[Observation, bool]:
+        return store, True
+
+    def sample(self, store: Observation, date: Index) -> Sample:
+        return Sample(points_of(fetch(store, date, axis=1)), self.experiment.chunks)
+
+    def targets(
+        self, store: Observation, date: Index, step_back: StepBack, later: Targets
+    ) -> Targets:
+        """Each path carries on what it collects, so one step back is enough: equation (2.8)."""
+        following = fetch(store, date + 1, axis=1)
+        return self.experiment.chunks.map(lambda _, *x: step_back(date + 1, *x), following, later)
+
+    def _simulate(self, batch: Batch) -> Observation:
+        experiment = self.experiment
+        process, steps = experiment.process, experiment.process.schedule.length
+        start, used = dispersed_start(process, self.dispersion, experiment.draws, batch)
+        noise = process.market.noise(experiment.draws, batch, used, steps)
+        return simulate(
+            process,
+            experiment.features,
+            start,
+            noise,
+            after=-1,
+            steps=steps,
+            antithetic=experiment.antithetic,
+        )

@@ -1,0 +1,79 @@
+"""What the backward induction asks of a source of points."""
+
+import abc
+import dataclasses
+
+import jax
+from jaxtyping import Array, Float, PyTree
+
+from ..backend.chunks import Batch, Chunks
+from ..process.process import Observation, Process, own_side
+from ..process.simulated import simulation_of
+from ..process.trajectory import StepBack
+from ..regression.basis_matrix import Targets
+from ..regression.features import Features
+from ..regression.regressor import Points, Sample
+from ..sampling.draws import Draws
+from ..support.arrays import Index
+
+MAX_STORED_BYTES = 8 * 2**30
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """The paths that a fit is to be made on."""
+
+    process: Process
+    features: Features
+    draws: Draws
+    chunks: Chunks
+    # Whether each step also records its antithetic one, for the control variate.
+    antithetic: bool
+    # Whether a target reads every later date, or the next alone.
+    looks_to_the_end: bool
+
+    def check_size(self, store: PyTree) -> None:
+        """Called while tracing, when nothing has been allocated yet."""
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(store))
+        if size > MAX_STORED_BYTES * self.chunks.devices:
+            raise ValueError(
+                f"paths={self.chunks.paths} on these dates would store {size / 2**30:.1f} GiB, "
+                f"past the limit of {MAX_STORED_BYTES // 2**30} GiB a device. Use fewer paths, "
+                "dates or features, or spread them with mesh=."
+            )
+
+
+class Design(abc.ABC):
+    """A design of the experiment. What it stores is carried from each date to the one before."""
+
+    @abc.abstractmethod
+    def first_store(self) -> PyTree: ...
+
+    @abc.abstractmethod
+    def draw(self, store: PyTree, date: Index) -> tuple[PyTree, Array | bool]:
+        """The store for a date, and whether its points are other than the last date's."""
+
+    @abc.abstractmethod
+    def sample(self, store: PyTree, date: Index) -> Sample: ...
+
+    @abc.abstractmethod
+    def targets(self, store: PyTree, date: Index, step_back: StepBack, later: Targets) -> Targets:
+        """What follows each point is worth; `later` are the targets of the date after."""
+
+
+def points_of(seen: Observation) -> Points:
+    alive = None if seen.survival is None else seen.survival > 0
+    return own_side(Points(seen.features, seen.amounts, alive))
+
+
+def dispersed_start(
+    process: Process, dispersion: Array | None, draws: Draws, batch: Batch
+) -> tuple[Float[Array, "size paths"], int]:
+    """Today's state with its prices spread out, and how many dimensions that took."""
+    start = process.start(batch.size)
+    if dispersion is None:
+        return start, 0
+    market = simulation_of(process.market, "dispersion chooses where paths start")
+    normals = draws.normals(batch, 0, market.factors)
+    prices = market.dispersed_prices(process.schedule, dispersion, normals)
+    return jax.numpy.concatenate([prices, start[process.assets :]]), market.factors

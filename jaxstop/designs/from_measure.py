@@ -1,0 +1,117 @@
+"""The paper's design, of its section 3: points drawn from a measure, and paths on from them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..backend.chunks import Batch
+from ..backend.loops import anywhere
+from ..process.market import Move
+from ..process.process import Observation, amounts_on
+from ..process.trajectory import StepBack, simulate, walk_back
+from ..regression.basis_matrix import Targets
+from ..regression.regressor import Points, Sample
+from ..sampling.bits import derive
+from ..sampling.draws import Draws
+from ..sampling.sobol import Sobol
+from ..support.arrays import Index
+from ..support.user_code import reads_first_argument
+from .design import Design, Experiment, points_of
+from .measures import Measure, is_homogeneous
+
+# The points U, and the observations of the paths X that start from them.
+Store = tuple[Points, Observation]
+
+
+@dataclasses.dataclass(frozen=True)
+class FromMeasure(Design):
+    """One sample serves every date, shifted in time, where it can: equation (3.8)."""
+
+    experiment: Experiment
+    measure: Measure
+    reuse: bool
+
+    def first_store(self) -> Store:
+        chunks = self.experiment.chunks
+        store = chunks.blank(jax.eval_shape(self._simulate, jnp.int32(0), chunks.batch(0)))
+        self.experiment.check_size(store)
+        return store
+
+    def draw(self, store: Store, date: Index) -> tuple[Store, Array]:
+        """Algorithm 1's two `Generate` steps. Padding draws nothing."""
+        last = self.experiment.process.schedule.last
+        is_new = (date == last - 1) | ((date < last) & anywhere(~self._shares_sample()))
+        simulate = functools.partial(self._simulate, jnp.int32(date))
+        return self.experiment.chunks.refill(simulate, store, is_new), is_new
+
+    def sample(self, store: Store, date: Index) -> Sample:
+        return Sample(store[0], self.experiment.chunks)
+
+    def targets(self, store: Store, date: Index, step_back: StepBack, later: Targets) -> Targets:
+        process, chunks = self.experiment.process, self.experiment.chunks
+        return chunks.map(lambda _, future: walk_back(process, step_back, future, date), store[1])
+
+    def quadrature(self, date: Index) -> Sample:
+        """As many other points of the measure, spread evenly enough to integrate over it."""
+        draws = Draws(Sobol(), derive(self.experiment.draws.seed, -1))
+        chunks = self.experiment.chunks
+        return Sample(chunks.map(lambda batch: self._start(draws, date, batch)[0]), chunks)
+
+    @functools.cached_property
+    def _simulate(self) -> Callable[[Array, Batch], Store]:
+        # Under jit, so that finding its shapes and using it share one trace.
+        return jax.jit(lambda date, batch: self._points_and_paths(date, batch))
+
+    def _points_and_paths(self, date: Array, batch: Batch) -> Store:
+        experiment = self.experiment
+        process, length = experiment.process, experiment.process.schedule.length
+        points, state, draws, used = self._start(experiment.draws, date, batch)
+        noise = process.market.noise(
+            draws, batch, used, length if experiment.looks_to_the_end else 1
+        )
+        return points, simulate(
+            process,
+            experiment.features,
+            state,
+            noise,
+            # A shared sample runs from the first date, and each date reads it shifted in time.
+            after=jnp.where(self._shares_sample(), 0, date),
+            steps=length - 1 if experiment.looks_to_the_end else 1,
+            antithetic=experiment.antithetic,
+        )
+
+    def _start(self, draws: Draws, date: Index, batch: Batch) -> tuple[Points, Array, Draws, int]:
+        """The points, their states, and the draws with the number of dimensions used."""
+        process, pooled = self.experiment.process, self._shares_draws()
+        draws = dataclasses.replace(draws, seed=derive(draws.seed, jnp.where(pooled, 0, date + 1)))
+        state, used = self.measure.draw(process, date, pooled, draws, batch)
+        arrival = Move(state[:, None], jnp.ones(()), None)
+        return (
+            points_of(process.observe(self.experiment.features, date, arrival)),
+            state,
+            draws,
+            used,
+        )
+
+    def _shares_draws(self) -> Bool[Array, ""]:
+        is_allowed = self.reuse and not self.measure.varies_by_date
+        return is_homogeneous(self.experiment.process) & is_allowed
+
+    def _shares_sample(self) -> Bool[Array, ""]:
+        """Whether all dates share what is observed, as well as the draws."""
+        return self._shares_draws() & (not self._reads_time)
+
+    @functools.cached_property
+    def _reads_time(self) -> bool:
+        process, features = self.experiment.process, self.experiment.features
+
+        def observe(time: Array) -> tuple[Array, ...]:
+            state, assets = jnp.ones((process.size, 1)), process.assets
+            amounts = amounts_on(process.terms, assets, time, state)
+            return features(time, state[:assets], state[assets:]), *amounts
+
+        return reads_first_argument(observe, jnp.zeros(()))

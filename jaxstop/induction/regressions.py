@@ -1,0 +1,200 @@
+"""The regressions that a user names. Each pairs a source of points with a way to fit them."""
+
+import abc
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..designs.along_paths import AlongPaths
+from ..designs.design import Design, Experiment
+from ..designs.from_measure import FromMeasure
+from ..designs.measures import Gaussian, Measure, Simulated
+from ..process.simulated import simulation_of
+from ..regression.bases import Basis
+from ..regression.basis_matrix import BasisMatrix
+from ..regression.features import Features, LogPrices, RawPrices
+from ..regression.gram import InverseGram
+from ..regression.regressor import Regressor
+from ..regression.regressors import NormalEquations, Projection
+from ..regression.standardization import Scaling
+from ..support.arrays import Count, Index, Numbers, as_array
+from ..support.checks import (
+    NON_NEGATIVE,
+    Checked,
+    Condition,
+    Domain,
+    as_count,
+    as_flag,
+    require_type,
+)
+
+_MOST_RESIDUAL_PASSES = 100
+# How far float32 may leave a given Gram matrix from being one.
+_GRAM_ROUNDING = 1e-5
+
+
+class Regression(Checked):
+    @abc.abstractmethod
+    def parts(self, experiment: Experiment, basis: Basis) -> tuple[Design, Regressor]:
+        """Where the points come from, and how they are fitted."""
+
+    def natural_features(self, positive: bool) -> Features:
+        """What a polynomial sees if the method names no features."""
+        return LogPrices() if positive else RawPrices()
+
+    def sized_for(self, dates: int, length: int, assets: int) -> Self:
+        """Checked against a problem, and with any rows by date padded to `length`."""
+        return self
+
+
+class LeastSquares(Regression):
+    """Standard regression: least squares along the model's own paths, on every date.
+
+    A date costs paths * functions^2.
+
+    **Arguments:**
+
+    - `in_the_money`: whether paths with a positive payoff are fitted apart from the others.
+    - `dispersion`: paths start spread by this share of the prices' standard deviation on the last
+      date, so that the policy also serves nearby spots. With None they start from today's state.
+    - `residual_passes`: how many times what the fit leaves is fitted again, which undoes rounding.
+    """
+
+    in_the_money: bool = eqx.field(static=True)
+    dispersion: Float[Array, "..."] | None
+    residual_passes: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        in_the_money: bool = False,
+        dispersion: Numbers | None = None,
+        residual_passes: Count = 0,
+    ) -> None:
+        self.in_the_money = as_flag("in_the_money", in_the_money)
+        self.dispersion = None if dispersion is None else as_array("dispersion", dispersion)
+        self.residual_passes = as_count(
+            "residual_passes", residual_passes, 0, _MOST_RESIDUAL_PASSES
+        )
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {"dispersion": NON_NEGATIVE}
+
+    def parts(self, experiment: Experiment, basis: Basis) -> tuple[Design, Regressor]:
+        regressor = NormalEquations(basis, self.in_the_money, self.residual_passes)
+        return AlongPaths(experiment, self.dispersion), regressor
+
+
+class PseudoRegression(Regression):
+    """Draw points from a measure, step on from them, and average basis times target.
+
+    This is the estimator of Bayer, Redmann and Schoenmakers, "Dynamic programming for optimal
+    stopping via pseudo-regression". A date costs paths * functions. The Gram matrix is the
+    identity for `Hermite` in a `LogNormal` or `Normal` measure's coordinates. Otherwise it is
+    `gram` if given, or found by quasi Monte Carlo, and factorised once.
+
+    **Arguments:**
+
+    - `measure`: where the points lie: `LogNormal`, `Normal`, or by default `Simulated()`.
+    - `gram`: the Gram matrix of your own basis under the measure, if you know it.
+    - `sample_gram`: beyond the paper, take the Gram matrix from the sample itself.
+    - `residual_passes`: beyond the paper, project what the fit leaves this many more times.
+    - `in_the_money`: beyond the paper, fit the points with a positive payoff apart.
+    - `reuse`: whether one sample serves every date, where the process is homogeneous.
+    """
+
+    measure: Measure
+    gram: Float[Array, "..."] | None
+    sample_gram: bool = eqx.field(static=True)
+    residual_passes: int = eqx.field(static=True)
+    in_the_money: bool = eqx.field(static=True)
+    reuse: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        measure: Measure | None = None,
+        *,
+        gram: Numbers | None = None,
+        sample_gram: bool = False,
+        residual_passes: Count = 0,
+        in_the_money: bool = False,
+        reuse: bool = True,
+    ) -> None:
+        self.measure = Simulated() if measure is None else measure
+        require_type("measure", self.measure, Measure, "a LogNormal, Normal or Simulated")
+        self.gram = None if gram is None else as_array("gram", gram, 2)
+        if gram is not None and (sample_gram or in_the_money):
+            raise ValueError("gram is for the whole measure: drop sample_gram and in_the_money.")
+        self.sample_gram = as_flag("sample_gram", sample_gram)
+        self.residual_passes = as_count(
+            "residual_passes", residual_passes, 0, _MOST_RESIDUAL_PASSES
+        )
+        self.in_the_money = as_flag("in_the_money", in_the_money)
+        self.reuse = as_flag("reuse", reuse)
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from super().conditions()
+        if self.gram is not None:
+            if self.gram.ndim != 2 or len(self.gram) != self.gram.shape[1]:
+                raise ValueError(f"gram must be a square matrix; got shape {self.gram.shape}.")
+            yield Condition(
+                "gram must be symmetric and positive semidefinite",
+                lambda xp, g: (
+                    xp.allclose(g, g.T, atol=_GRAM_ROUNDING * abs(g).max())
+                    & (xp.linalg.eigvalsh(g)[0] >= -_GRAM_ROUNDING * xp.trace(g))
+                ),
+                (self.gram,),
+            )
+
+    def natural_features(self, positive: bool) -> Features:
+        if isinstance(self.measure, Gaussian):
+            return self.measure.coordinates
+        return super().natural_features(positive)
+
+    def sized_for(self, dates: int, length: int, assets: int) -> Self:
+        measure = self.measure.sized_for(dates, length, assets)
+        return eqx.tree_at(lambda regression: regression.measure, self, measure)
+
+    def parts(self, experiment: Experiment, basis: Basis) -> tuple[Design, Regressor]:
+        simulation_of(experiment.process.market, "PseudoRegression chooses where paths start")
+        design = FromMeasure(experiment, self.measure, self.reuse)
+        law = self._law_of_inputs(experiment, basis)
+
+        def exact_gram(matrix: BasisMatrix, date: Index) -> InverseGram:
+            scaling = law.scaling(date, experiment.process.assets) if law else None
+            if known := self.known_gram(matrix, scaling):
+                return known
+            nodes = design.quadrature(date).with_dead_points()
+            return InverseGram.of_sample(dataclasses.replace(matrix, sample=nodes))
+
+        is_exact = self.gram is not None or (law and not self.sample_gram and not self.in_the_money)
+        gram = exact_gram if is_exact else None
+        return design, Projection(basis, self.in_the_money, self.residual_passes, gram)
+
+    def known_gram(self, matrix: BasisMatrix, scaling: Scaling | None) -> InverseGram | None:
+        """The inverse, if it needs no sums. Any `scaling` makes the inputs standard normals."""
+        basis = matrix.basis
+        if not basis.standardized or basis.payoff:
+            scaling = None
+        if self.gram is None:
+            return None if scaling is None else InverseGram.identity(matrix, scaling)
+        if len(self.gram) != matrix.functions or (basis.standardized and scaling is None):
+            raise ValueError(
+                f"gram must have a row for each of the {matrix.functions} functions of a "
+                f"FunctionBasis; got shape {self.gram.shape} for a {type(basis).__name__}."
+            )
+        counts = jnp.full(1, float(matrix.sample.chunks.paths))
+        return InverseGram.of_sums(matrix, scaling, counts, counts * self.gram[None])
+
+    def _law_of_inputs(self, experiment: Experiment, basis: Basis) -> Gaussian | None:
+        """The measure, if it gives the whole law of what the basis reads."""
+        measure, process = self.measure, experiment.process
+        if not isinstance(measure, Gaussian) or process.size > process.assets:
+            return None
+        reads_coordinates = type(experiment.features) is type(measure.coordinates)
+        return measure if reads_coordinates or not basis.standardized else None

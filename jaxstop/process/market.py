@@ -1,0 +1,77 @@
+"""Where a process gets its prices."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ..backend.chunks import Batch
+from ..models.model import AssetMoments
+from ..sampling.draws import Draws, Noise
+from ..support.arrays import Index
+from .schedule import Schedule
+
+# Enough to find the spread of prices to a few percent.
+PILOT_PATHS = 1024
+
+
+class Move(NamedTuple):
+    """A step onto a date. Arrays end in (sides, paths), unless they are the same on all paths.
+
+    A second side is the antithetic step: from the same state, on the opposite draws.
+    """
+
+    state: Array
+    discount: Array
+    likelihood: Array | None  # the ratio that undoes importance sampling
+
+
+class Market(eqx.Module):
+    """A simulated model, or given paths."""
+
+    # Whether paths can start from any state, on draws of our choice. All else that tells the
+    # two apart follows from this.
+    can_simulate: ClassVar[bool]
+
+    assets: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)  # the numbers in its state, prices first
+    positive: bool = eqx.field(static=True)
+    homogeneous: bool = eqx.field(static=True)
+    is_lognormal: bool = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def draws_per_step(self) -> int: ...
+
+    @abc.abstractmethod
+    def today(self) -> Float[Array, " size"]: ...
+
+    @abc.abstractmethod
+    def noise(self, draws: Draws, batch: Batch, first: int, steps: int) -> Noise:
+        """What drives each of `steps` steps, from the sampler's dimension `first` on."""
+
+    @abc.abstractmethod
+    def pilot_noise(self, paths: int, spread: float) -> Noise:
+        """The same on every call, and `spread` times as wide as usual where that can be."""
+
+    @abc.abstractmethod
+    def move(self, schedule: Schedule, date: Index, state: Array, noise: Array, sides: int) -> Move:
+        """From the date before, or from today, to this one."""
+
+    @abc.abstractmethod
+    def final_prices(self, schedule: Schedule, spread: float) -> Float[Array, "assets paths"]:
+        """A pilot of prices that are about as far apart as on the last date, times `spread`."""
+
+    @property
+    def most_paths(self) -> int | None:
+        """How many paths there are, if they are limited."""
+        return None
+
+    def asset_moments(self, schedule: Schedule) -> AssetMoments | None:
+        """How the assets move up to the last date, if that is known without a pilot."""
+        return None
+
+    def draws_for(self, draws: Draws, dates: int, length: int) -> Draws:
+        """The draws for paths over this many dates, padded to `length`."""
+        return draws

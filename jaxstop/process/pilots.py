@@ -1,0 +1,149 @@
+"""Small simulations on fixed draws that find out what kind of problem this is."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..backend.compilation import compiled
+from ..backend.loops import fold
+from ..backend.rows import weighted_row_sum
+from ..sampling.samplers import fixed_normals, tabulated_normals
+from ..support.arrays import EitherArray, Index, Scalar, inner, matmul, namespace, safe_divide
+from ..support.host import numpy_unless_traced
+from .process import Process, amounts_on, own_side
+from .simulated import Simulation, simulation_of
+
+# Past this many factors a pilot cannot locate the money.
+MAX_SHIFTED_FACTORS = 16
+_IMPORTANCE_PATHS = 4096
+# The pilot adds this variance to one factor's whole move, and so reaches 8 standard deviations.
+# With more factors it adds less to each, by this power of their number, or few weights would count.
+_EXTRA_VARIANCE, _EXTRA_VARIANCE_DECAY = 6.0, 0.75
+# Exercise is rare when the payoff's squared mean is below this share of its mean square.
+_RARE = 0.07
+# The shares of the way to the money that are tried.
+_SHIFT_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+# A shift also adds noise to the fit, so it must cut the second moment by this factor.
+_LEAST_GAIN = 2
+
+# Jumps are sought between this many paths, this many times as wide as the model's.
+_JUMP_PATHS, _JUMP_SPREAD = 256, 1.5
+# After this many halvings two prices are a float32 rounding apart.
+_BISECTIONS = 24
+# What is then left of a change is a jump if it passes this share of the largest amount.
+_LEAST_JUMP = 2e-3
+
+# A pilot this wide spans about 2.6 standard deviations either way, where a fit has paths.
+_PLOT_SPREAD = 0.8
+
+
+def girsanov_shift(process: Process) -> Float[Array, " factors"] | None:
+    """The shift of the draws that makes rare exercise common, or zero if that does not help."""
+    if simulation_of(process.market, "importance changes the draws").factors > MAX_SHIFTED_FACTORS:
+        return None
+    return _best_shift(*_wide_paths(process))
+
+
+def _extra_variance(factors: int) -> float:
+    return _EXTRA_VARIANCE / factors**_EXTRA_VARIANCE_DECAY
+
+
+@compiled
+def _wide_paths(process: Process) -> tuple[Float[Array, " paths"], Float[Array, "factors paths"]]:
+    """On paths that end far wider than the model's: the best discounted payoff, and the end."""
+    market, schedule, paths = process.market, process.schedule, _IMPORTANCE_PATHS
+    assert isinstance(market, Simulation)
+    push = tabulated_normals(market.factors, paths, _extra_variance(market.factors) ** 0.5)
+
+    def step(carry: tuple[Array, ...], date: Index) -> tuple[Array, ...]:
+        state, discount, best, end = carry
+        starts, ends = market.grid(schedule, date)
+        shares, count = schedule.horizon_shares(ends - starts), market.draws_per_step
+        noise = fixed_normals(market.factors + date * count, count, paths)
+        noise = noise.reshape(-1, *push.shape) + shares[:, None, None] * push
+        move = process.move(date, state, noise)
+        seen = own_side(process.observe(lambda time, prices, rest: prices, date, move))
+        discount *= seen.discount * seen.weight
+        best = jnp.maximum(best, discount * seen.amounts[0])
+        return own_side(move.state), discount, best, end + weighted_row_sum(shares, noise)
+
+    start: tuple[Array, ...] = (
+        process.start(paths),
+        jnp.ones(paths),
+        jnp.zeros(paths),
+        jnp.zeros_like(push),
+    )
+    _, _, best, end = fold(step, start, schedule.last + 1, schedule.length)
+    return best, end
+
+
+@numpy_unless_traced
+def _best_shift(best: EitherArray, end: EitherArray) -> Array:
+    """The direction is the payoff-weighted mean; the length has the least second moment."""
+    xp, extra = namespace(best, end), _extra_variance(len(end))
+    best = safe_divide(best, best.max())
+    likelihoods = xp.exp(-xp.sum(end**2, 0) / 2 * extra / (1 + extra))
+    weights = likelihoods / likelihoods.sum()
+    mean = xp.sum(weights * best)
+    shifts = xp.array(_SHIFT_SHARES)[:, None] * safe_divide(inner(end, weights * best), mean)
+    ratios = xp.exp(xp.sum(shifts**2, 1, keepdims=True) / 2 - matmul(shifts, end))
+    moments = inner(ratios, weights * best**2)
+    helps = (mean**2 < _RARE * moments[0]) & (_LEAST_GAIN * moments.min() < moments[0])
+    return xp.where(helps, shifts[moments.argmin()], 0)
+
+
+@compiled
+def payoff_jumps(process: Process) -> Scalar:
+    """1 if an amount is discontinuous between neighbouring paths of prices, else 0.
+
+    Bisection keeps the half with the larger change. A slope's change fades; a jump's stays.
+    """
+    schedule, terms = process.schedule, process.terms
+
+    def visit(memory: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        date, prices = inputs
+        memory = terms.payoff.remember(date, schedule.time(date), prices, memory)
+        state = jnp.concatenate([prices, memory])
+        amounts = jnp.stack(amounts_on(terms, process.assets, schedule.time(date), state))
+        return memory, jnp.where(date <= schedule.last, amounts, 0)
+
+    def amounts_along(prices: Array) -> Array:
+        memory = process.start(_JUMP_PATHS)[process.market.size :]
+        _, amounts = lax.scan(visit, memory, (jnp.arange(schedule.length), prices))
+        return amounts.reshape(-1, _JUMP_PATHS)
+
+    def halve(_: Index, ends: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, at_low, at_high = ends
+        middle = (low + high) / 2
+        at_middle = amounts_along(middle)
+        is_lower = abs(at_middle - at_low).max(0) > abs(at_high - at_middle).max(0)
+        halves = ((low, middle, at_low, at_middle), (middle, high, at_middle, at_high))
+        return tuple(jnp.where(is_lower, *pair) for pair in zip(*halves, strict=True))
+
+    prices = pilot_prices(process, _JUMP_PATHS, _JUMP_SPREAD)
+    amounts = amounts_along(prices)
+    ends = (prices, jnp.roll(prices, 1, -1), amounts, jnp.roll(amounts, 1, -1))
+    _, _, at_low, at_high = lax.fori_loop(0, _BISECTIONS, halve, ends)
+    return (abs(at_high - at_low).max() > _LEAST_JUMP * abs(amounts).max()).astype(amounts.dtype)
+
+
+def pilot_prices(process: Process, paths: int, spread: float) -> Float[Array, "dates assets paths"]:
+    """Paths of prices, `spread` times as wide as the model's; given paths are as they are."""
+    noise = process.market.pilot_noise(paths, spread)
+
+    def step(state: Array, date: Array) -> tuple[Array, Array]:
+        state = own_side(process.move(date, state, noise(date)).state)
+        return state, state[: process.assets]
+
+    return lax.scan(step, process.start(paths), jnp.arange(process.schedule.length))[1]
+
+
+def price_range(process: Process) -> Float[Array, " 2"] | None:
+    """Where prices lie up to the last date, if the state is small enough to plot."""
+    if process.size > 2:
+        return None
+    market = process.market
+    prices = jnp.append(
+        market.final_prices(process.schedule, _PLOT_SPREAD), market.today()[: market.assets]
+    )
+    return jnp.stack([prices.min(), prices.max()])

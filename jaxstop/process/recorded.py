@@ -1,0 +1,73 @@
+"""The market of paths that were simulated elsewhere."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..backend.chunks import Batch
+from ..models.curve import integral
+from ..models.recorded import Paths
+from ..sampling.draws import Draws, Noise
+from ..support.arrays import Index, Scalar
+from .market import PILOT_PATHS, Market, Move
+from .schedule import Schedule
+
+
+class Recording(Market):
+    """Reads the `rows` rows from `first_row` on. What drives a step is the number of its row."""
+
+    paths: Paths
+    first_row: int = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
+
+    can_simulate: ClassVar[bool] = False
+
+    @staticmethod
+    def of(paths: Paths, first_row: int, rows: int) -> "Recording":
+        """Nothing is known of the law of given paths."""
+        unknown = {"positive": False, "homogeneous": False, "is_lognormal": False}
+        return Recording(
+            paths.assets, paths.assets, **unknown, paths=paths, first_row=first_row, rows=rows
+        )
+
+    @property
+    def draws_per_step(self) -> int:
+        return 1
+
+    @property
+    def most_paths(self) -> int:
+        return self.rows
+
+    def today(self) -> Float[Array, " size"]:
+        return self.paths.values[0, 0]
+
+    def noise(self, draws: Draws, batch: Batch, first: int, steps: int) -> Noise:
+        return lambda step: self.first_row + jnp.where(batch.valid, batch.indices, 0)
+
+    def pilot_noise(self, paths: int, spread: float) -> Noise:
+        return lambda step: jnp.arange(paths) % (self.paths.fitting_paths or len(self.paths.values))
+
+    def move(self, schedule: Schedule, date: Index, state: Array, noise: Array, sides: int) -> Move:
+        earlier = jnp.where(date > 0, self._discount_to(schedule.time(date - 1), noise), 1)
+        time = schedule.time(date)
+        discount = self._discount_to(time, noise) / earlier
+        return Move(self._prices(time, noise)[:, None], discount, None)
+
+    def final_prices(self, schedule: Schedule, spread: float) -> Float[Array, "assets paths"]:
+        return self._prices(schedule.horizon, self.pilot_noise(PILOT_PATHS, spread)(0))
+
+    def _prices(self, time: Scalar, rows: Array) -> Float[Array, "assets paths"]:
+        return self.paths.values[rows, self._column(time)].T
+
+    def _column(self, time: Scalar) -> Array:
+        return jnp.argmin(jnp.abs(self.paths.times - time))
+
+    def _discount_to(self, time: Scalar, rows: Array) -> Array:
+        rate, factors = self.paths.rate, self.paths.discount_factors
+        if rate is not None:
+            return jnp.exp(-integral(rate, jnp.zeros(()), time))
+        assert factors is not None
+        column = self._column(time)
+        return factors[column] if factors.ndim == 1 else factors[rows, column][None]

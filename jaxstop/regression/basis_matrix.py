@@ -1,0 +1,109 @@
+"""The matrix of every basis function at every point. It is rebuilt in tiles, never held whole."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..backend.tiles import sum_gram_tiles
+from ..support.arrays import inner, safe_divide, select
+from .bases import Basis
+from .linear import LinearFit, basis_inputs, region_of
+from .regressor import Points, Sample
+from .standardization import Standardization, Whitening, whitening
+
+Targets = Float[Array, "chunks modes paths"]
+Projections = Float[Array, "regions modes functions"]
+
+
+@dataclasses.dataclass(frozen=True)
+class BasisMatrix:
+    """The paper's M, or N along paths. With `in_the_money`, each sum has two regions."""
+
+    sample: Sample
+    basis: Basis
+    in_the_money: bool
+
+    @property
+    def functions(self) -> int:
+        return self.basis.count(self.sample.features)
+
+    def project(
+        self,
+        standardization: Standardization | None,
+        targets: Targets,
+        less: LinearFit | None = None,
+    ) -> Projections:
+        """M'Y: the sums of basis times targets, or times what a fit leaves of them."""
+
+        def chunk(points: Points, usable: Array, targets: Array) -> Array:
+            if less is not None:
+                targets -= less(self.basis, points)
+            weights = self._masks(points, usable)[:, None] * targets
+            inputs = self._inputs(standardization, points)
+            sums = self.basis.project(inputs, weights.reshape(-1, len(usable)))
+            return sums.reshape(*weights.shape[:2], -1)
+
+        return self.sample.sum(chunk, targets)
+
+    def gram(
+        self, standardization: Standardization | None, targets: Targets | None = None
+    ) -> tuple[Float[Array, " regions"], Float[Array, "regions functions functions"], PyTree]:
+        """The number of points and M'M, and in the same pass M'Y if there are targets."""
+
+        def tile(masks: Array, inputs: Array, targets: Array | None) -> PyTree:
+            if len(masks) == 1:
+                rows = self.basis.matrix(inputs, masks[0])
+                return inner(rows, rows)[None], None if targets is None else inner(targets, rows)[
+                    None
+                ]
+            rows = self.basis.matrix(inputs)
+            masked = masks[:, None] * (
+                rows if targets is None else jnp.concatenate([rows, targets])
+            )
+            sums = inner(masked, rows)
+            return sums[:, : len(rows)], None if targets is None else sums[:, len(rows) :]
+
+        def chunk(points: Points, usable: Array, targets: Array | None) -> PyTree:
+            masks, inputs = self._masks(points, usable), self._inputs(standardization, points)
+            return masks.sum(1), *sum_gram_tiles(tile, self.functions, masks, inputs, targets)
+
+        return self.sample.sum(chunk, targets)
+
+    def whitening(self) -> Whitening | None:
+        """The sample's own; None for a basis whose span it would change."""
+        if not self.basis.standardized:
+            return None
+        # One stored point is the origin: raw float32 moments would cancel, and an input that is
+        # constant comes out with a variance of exactly 0.
+        origin = self._inputs(None, select(self.sample.points, (0, ..., slice(1))))
+
+        def summarise(points: Points, usable: Array) -> PyTree:
+            inputs, masks = self._inputs(None, points), self._masks(points, usable)[:, None]
+            rows = jnp.concatenate([jnp.ones_like(inputs[:1]), inputs - origin])
+            signed = jnp.array([-1.0, 1.0])[:, None, None, None] * inputs
+            return inner(masks * rows, rows), jnp.where(masks > 0, signed, -jnp.inf).max(-1)
+
+        moments, extremes = self.sample.map(summarise)
+        sums, extremes = moments.sum(0), extremes.max(0)
+        means = safe_divide(sums, sums[:, :1, :1])
+        shift, squares = means[:, 0, 1:], means[:, 1:, 1:]
+        return whitening(
+            origin[:, 0] + shift,
+            squares - shift[:, :, None] * shift[:, None, :],
+            (-extremes[0], extremes[1]) if self.in_the_money else None,
+            # Mixed into the polynomials, the payoff would change their span.
+            mixed=self.sample.features,
+        )
+
+    def _inputs(self, standardization: Standardization | None, points: Points) -> Array:
+        inside = region_of(points, self.in_the_money)
+        return basis_inputs(self.basis, standardization, points, inside)
+
+    def _masks(self, points: Points, usable: Bool[Array, " paths"]) -> Array:
+        """For each region, 1 on the points that belong to it."""
+        inside = region_of(points, self.in_the_money)
+        masks = (
+            usable[None] if inside is None else usable & (inside == jnp.array([[False], [True]]))
+        )
+        return masks.astype(points.features.dtype)

@@ -1,0 +1,75 @@
+"""What the backward induction asks of a way to fit."""
+
+import abc
+from collections.abc import Callable
+from typing import Protocol, runtime_checkable
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..backend.chunks import Batch, Chunks
+from ..contracts.terms import Amounts
+from ..support.arrays import Index
+from .bases import Basis
+
+
+class Points(eqx.Module):
+    """Where a function is fitted or evaluated. Paths are on the last axes."""
+
+    features: Array
+    amounts: Amounts = ()
+    alive: Array | None = None  # False where a barrier has ended the contract
+
+    @property
+    def payoff(self) -> Array | None:
+        return self.amounts[0] if self.amounts else None
+
+    def usable(self, batch: Batch) -> Bool[Array, " paths"]:
+        return batch.valid if self.alive is None else batch.valid & self.alive
+
+
+class Sample(eqx.Module):
+    """Points that are stored in chunks, perhaps on several devices."""
+
+    points: Points
+    chunks: Chunks = eqx.field(static=True)
+
+    @property
+    def features(self) -> int:
+        return self.points.features.shape[1]
+
+    def with_dead_points(self) -> "Sample":
+        return Sample(Points(self.points.features, self.points.amounts), self.chunks)
+
+    def sum(self, function: Callable[..., PyTree], *stored: PyTree) -> PyTree:
+        """Total `function(points, usable, *pieces)` over the chunks; `usable` masks the points."""
+        return self.chunks.sum(
+            lambda batch, x, *rest: function(x, x.usable(batch), *rest), self.points, *stored
+        )
+
+    def map(self, function: Callable[..., PyTree], *stored: PyTree) -> PyTree:
+        """As `sum`, but keep each chunk's result."""
+        return self.chunks.map(
+            lambda batch, x, *rest: function(x, x.usable(batch), *rest), self.points, *stored
+        )
+
+
+@runtime_checkable
+class Fit(Protocol):
+    """A fitted function: any callable pytree of arrays. A policy stacks one for each date.
+
+    It is handed the method's basis, which it may ignore, so that it holds no user's code.
+    """
+
+    def __call__(self, basis: Basis, points: Points) -> Float[Array, "modes *paths"]: ...
+
+
+class Regressor(abc.ABC):
+    def prepare(self, sample: Sample, date: Index) -> PyTree:
+        """Work that depends on the points alone. It is done again only when they are new."""
+        return None
+
+    @abc.abstractmethod
+    def fit(
+        self, prepared: PyTree, sample: Sample, targets: Float[Array, "chunks modes paths"]
+    ) -> Fit: ...

@@ -1,0 +1,39 @@
+"""One stream of draws, and the normals that it gives each step of a path."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ..backend.chunks import Batch
+from ..backend.fusion import fetch
+from ..support.arrays import EitherArray, Index, matmul
+from .bits import Seed
+from .samplers import Sampler
+
+# From the number of a step to what drives it.
+Noise = Callable[[Index], Array]
+
+
+class Draws(eqx.Module):
+    """`construction` is an argument, so that schedules of one padded length share a program."""
+
+    sampler: Sampler
+    seed: Seed
+    construction: Float[EitherArray, "steps steps"] | None = None
+
+    def normals(self, batch: Batch, first: int, count: int) -> Float[Array, "count paths"]:
+        """The sampler's dimensions `first` to `first + count`."""
+        return self.sampler.normals(self.seed, batch, first, count, first + count)
+
+    def by_step(self, batch: Batch, first: int, steps: int, substeps: int, factors: int) -> Noise:
+        """Normals of shape (substeps, factors, paths) for each step, from dimension `first` on."""
+        count, shape = substeps * factors, (substeps, factors, batch.size)
+        if self.construction is None or len(self.construction) != steps * substeps:
+            end = first + steps * count
+            return lambda step: self.sampler.normals(
+                self.seed, batch, first + step * count, count, end
+            ).reshape(shape)
+        normals = self.normals(batch, first, steps * count).reshape(steps * substeps, -1)
+        increments = matmul(self.construction, normals).reshape(steps, -1)
+        return lambda step: fetch(increments, step).reshape(shape)

@@ -1,0 +1,96 @@
+"""Save and load policies: one NumPy archive of plain arrays and a JSON description."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import PyTree
+
+from ..contracts.functions import PayoffLike
+from ..induction.policy import Policy
+from ..models.model import Model
+from ..regression.bases import BasisLike
+from ..regression.features import FeaturesLike
+from ..support.arrays import is_traced
+from ..support.checks import require_type
+from . import version1
+from .description import decode, encode
+
+FORMAT, VERSION = "jaxstop policy", 2
+
+
+def save(policy: Policy, path: str | os.PathLike[str]) -> None:
+    """Write a policy to a file. An existing file is replaced whole or not at all.
+
+    **Arguments:**
+
+    - `policy`: the result of `fit`, or the `policy` of any other result.
+    - `path`: where to write it. The file is a NumPy archive, so `.npz` suits.
+    """
+    require_type("policy", policy, Policy, "a Policy, such as result.policy")
+    if is_traced(policy):
+        raise ValueError("policy is traced; return it from jit or vmap and save it outside.")
+    arrays: dict[str, np.ndarray] = {}
+    description = {"format": FORMAT, "version": VERSION, "policy": encode(policy, arrays)}
+    members: PyTree = {"description": np.array(json.dumps(description)), **arrays}
+    path = Path(path)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        with temporary.open("xb") as file:
+            np.savez(file, **members)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    features: FeaturesLike | None = None,
+    basis: BasisLike | None = None,
+    payoff: PayoffLike | None = None,
+    model: Model | None = None,
+) -> Policy:
+    """Read a policy. A file holds no code, so your own functions are supplied again.
+
+    **Arguments:**
+
+    - `path`: a file written by `save`, in this release or an earlier one.
+    - `features`, `basis`: your own functions, if the policy was fitted with any.
+    - `payoff`: your own payoff. It is needed only for queries; the verbs use the contract's.
+    - `model`: your own model under a swaption, likewise needed only to query the policy.
+
+    **Returns:** the `Policy`.
+    """
+    supplied = {"features": features, "basis": basis, "payoff": payoff, "model": model}
+    damage = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError, RuntimeError)
+    with Path(path).open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            description = json.loads(str(arrays["description"]))
+            format_name, version = description["format"], int(description["version"])
+        except (*damage, ValueError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"{path} is not a jaxstop policy, or is cut or damaged: {error}"
+            ) from None
+    if format_name != FORMAT:
+        raise ValueError(f"{path} is not a jaxstop policy: its format is {format_name!r}.")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than {VERSION}. Upgrade jaxstop."
+        )
+    try:
+        described = description["policy"]
+        if version == 1:
+            described = version1.upgrade(described, arrays)
+        policy = decode(described, arrays, supplied)
+    except (AssertionError, AttributeError, LookupError, TypeError) as error:
+        raise ValueError(f"{path} is a damaged jaxstop policy: {error!r}.") from None
+    return policy

@@ -1,0 +1,27 @@
+"""Check annotations and shapes inside the package while the tests run."""
+
+import beartype
+
+_check = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
+
+ENTRY_MODULES = (
+    "jaxstop.calibration",
+    "jaxstop.induction.expectation",
+    "jaxstop.plots",
+    "jaxstop.pricing",
+    "jaxstop.storage.files",
+)
+
+
+def checked(function):
+    """Whatever takes a user's input is left alone, since it answers a wrong type itself."""
+    hints = str(function.__annotations__)
+    takes_input = (
+        function.__module__.startswith(ENTRY_MODULES)
+        or function.__name__.startswith(("as_", "__init__"))
+        or "HasArray" in hints  # in `Numbers`
+        or "numpy.integer" in hints  # in `Count`
+    )
+    # beartype resolves `Self` only on whole classes, and `EitherArray` code may return NumPy's.
+    is_beyond_it = "Self" in hints or "ndarray" in hints or "Values" in hints
+    return function if takes_input or is_beyond_it else _check(function)

@@ -1,0 +1,105 @@
+"""The Bellman step and the fitters, on plain arrays."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstop as js
+from jaxstop.backend.chunks import Chunks
+from jaxstop.contracts.terms import ENDED, HOLD, Action, SingleExercise
+from jaxstop.induction.bellman import bellman
+from jaxstop.induction.boundary import boundary_correction
+from jaxstop.induction.rule import Rule
+from jaxstop.regression.regressor import Points, Sample
+from jaxstop.regression.regressors import NormalEquations, Projection
+from jaxstop.valuation.valuer import act
+
+MODES, PATHS = 3, 200
+
+
+def random_actions(generator, count):
+    """Cash of either sign; some actions are barred, the first among them, but never the last."""
+    shape = (MODES, PATHS)
+    return tuple(
+        Action(
+            jnp.asarray(generator.normal(size=shape), jnp.float32),
+            generator.integers(ENDED, MODES, MODES),
+            jnp.asarray((generator.random(shape) < 0.7) | (number == count - 1)),
+        )
+        for number in range(count)
+    )
+
+
+@pytest.mark.parametrize("issuer_decides", [False, True])
+def test_the_step_agrees_with_a_search_over_all_actions(issuer_decides):
+    generator = np.random.default_rng(0)
+    actions = random_actions(generator, 4)
+    fitted, later, held = generator.normal(size=(3, MODES, PATHS)).astype(np.float32)
+
+    def worths(values):
+        with_ended = np.vstack([values, np.zeros(PATHS)])
+        return np.array([action.cash + with_ended[action.next_mode] for action in actions])
+
+    liking = np.where([a.allowed for a in actions], (1 - 2 * issuer_decides) * worths(fitted), -99)
+    best = liking.argmax(0)[None]
+    decision = bellman(actions, jnp.asarray(fitted), issuer_decides)
+    realised = np.take_along_axis(worths(later), best, 0)[0]
+    np.testing.assert_allclose(decision.value, np.take_along_axis(worths(fitted), best, 0)[0], 1e-6)
+    np.testing.assert_allclose(decision.realised(jnp.asarray(later)), realised, 1e-6)
+    np.testing.assert_array_equal(decision.acts, best[0] > 0)
+    # Carrying a position forward must be worth what carrying the values back is.
+    cash, position, _ = act(decision, jnp.asarray(held), issuer_decides)
+    np.testing.assert_allclose(
+        cash + (position * later).sum(0), (held * realised).sum(0), atol=1e-5
+    )
+
+
+def test_an_action_that_cannot_pay_off_is_not_taken_but_floors_the_value():
+    payoff = jnp.array([0.0, 1.0, 1.0])
+    stop = Action(payoff, ENDED, may_pay_off=payoff > 0)
+    decision = bellman((HOLD, stop), jnp.array([[-2.0, 0.5, 1.0]]), False)
+    assert decision.acts.tolist() == [[False, True, False]]
+    assert decision.value.tolist() == [[0, 1, 1]]
+
+
+def sample_of(features, payoff):
+    points = Points(jnp.asarray(features)[None], (jnp.asarray(payoff)[None],))
+    return Sample(points, Chunks(len(payoff), len(payoff)))
+
+
+@pytest.mark.parametrize("kind", ["normal equations", "projection"])
+@pytest.mark.parametrize("degree", [2, 4])
+def test_each_region_gets_its_own_least_squares_fit(kind, degree):
+    generator = np.random.default_rng(0)
+    x = generator.uniform(-1, 1, (3, 8192)).astype(np.float32)
+    x[1] += x[0]
+    payoff, targets = np.maximum(x[0], 0), np.exp(x[:2]) + generator.normal(size=(2, 8192))
+    basis = js.Hermite(degree=degree)
+    regressor = (
+        Projection(basis, True, 0, None)
+        if kind == "projection"
+        else NormalEquations(basis, True, 0)
+    )
+
+    @jax.jit
+    def fitted(sample, targets):
+        fit = regressor.fit(regressor.prepare(sample, 0), sample, targets[None])
+        return fit(basis, jax.tree.map(lambda x: x[0], sample.points))
+
+    ours = np.asarray(fitted(sample_of(x, payoff), jnp.asarray(targets, jnp.float32)))
+    for region in (payoff > 0, payoff == 0):
+        matrix = np.prod(x[None, :, region].astype(float) ** basis.exponents(3)[..., None], 1).T
+        theirs = matrix @ np.linalg.lstsq(matrix, targets[:, region].T)[0]
+        np.testing.assert_allclose(ours[:, region], theirs.T, atol=5e-3)
+
+
+def test_the_boundary_correction_is_the_error_of_the_fit_at_the_boundary():
+    payoff = np.linspace(0, 2, 2**14, dtype=np.float32)
+    rule = Rule(None, js.RawPrices(), js.Hermite(degree=0), SingleExercise(js.Put(1)), jnp.int32(1))
+    # The fit is 1, so its boundary is at a payoff of 1. It is 0.05 too low there alone.
+    truth = 1 + 0.05 * (abs(payoff - 1) < 0.5)
+    flat = jax.tree_util.Partial(lambda basis, points: jnp.ones_like(points.features))
+    sample = sample_of(payoff[None], payoff)
+    correction = boundary_correction(rule, 0, flat, sample, jnp.asarray(truth)[None, None])
+    np.testing.assert_allclose(correction, [0.05], rtol=1e-3)
