@@ -88,7 +88,11 @@ def test_regions_are_summed_apart_wherever_they_meet(share):
     masks = np.stack([~inside, inside]) & (used | (share in (0.25, 1.0)))
     values = generator.integers(100, size=(3, 8192))
     totals = sum_gram_tiles(
-        lambda masks, x: masks @ x.T, 100, jnp.asarray(masks, float), jnp.asarray(values, float)
+        lambda masks, x: masks @ x.T,
+        100,
+        True,
+        jnp.asarray(masks, float),
+        jnp.asarray(values, float),
     )
     np.testing.assert_array_equal(totals, masks @ values.T)
 

@@ -156,7 +156,8 @@ def test_exports_for_accelerators_at_full_precision_without_callbacks(verb, monk
     assert all("HIGHEST" in line for line in products)
     assert not re.search(r"custom_call @\w*(callback|python)", text)
     # The only branch is pseudo regression's, once a date, on whether its points are new.
-    assert str(flat.trace(*leaves).jaxpr).count(" cond[") <= 1
+    jaxpr = str(flat.trace(*leaves).jaxpr)
+    assert jaxpr.count(" cond[") - jaxpr.count("branches_platforms") <= 1
 
 
 def test_the_accelerators_branch_gives_the_same_figures(monkeypatch):

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import gc
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
@@ -69,7 +69,8 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
                 return _run_staged(program, [leaf for leaf in leaves if isinstance(leaf, Mesh)])
             arrays, others = eqx.partition(tuple(leaves), eqx.is_array)
             if stands_alone:
-                return _run(jitted.trace(arrays, (structure, others)), arrays)
+                with _no_collecting():
+                    return _run(jitted.trace(arrays, (structure, others)), arrays)
             return jitted(arrays, (structure, others))
 
     return wrapper
@@ -121,6 +122,18 @@ def _run(traced: jax.stages.Traced, arrays: PyTree) -> PyTree:
         attempt.is_rehearsal = True
         return jax.tree.map(lambda x: to_device(np.zeros(x.shape, x.dtype)), traced.out_info)
     return executable.result()(arrays)
+
+
+@contextlib.contextmanager
+def _no_collecting() -> Iterator[None]:
+    """A trace makes many objects and frees none, so looking for garbage only slows it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _make_room() -> None:

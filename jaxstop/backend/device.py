@@ -14,7 +14,7 @@ _CPU_OPTIONS: PyTree = {"xla_cpu_prefer_vector_width": 512}
 # grouped into few modules. It also vectorises many sums in one loop. Newer JAX has dropped it.
 _CLASSIC_OPTIONS: PyTree = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_cpu_parallel_codegen_split_count": 2,
 }
 
 

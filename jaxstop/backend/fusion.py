@@ -20,11 +20,17 @@ def unfused(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     return _never_inlined(jax.jit(lambda *a: function(*a)), *arguments)
 
 
+def in_memory(tree: Tree) -> Tree:
+    """Finish computing these arrays here. A loop that also updates a total in place is slow."""
+    return _never_inlined(_jitted_copy, tree)
+
+
 def fetch(tree: Tree, index: Index, axis: int = 0) -> Tree:
     """`pick`, held in memory. A loop that picks for itself is often not vectorised."""
     return _never_inlined(_jitted_pick, tree, index, axis)
 
 
+_jitted_copy = jax.jit(lambda tree: jax.tree.map(lambda x: x + 0, tree))
 _jitted_pick = jax.jit(pick, static_argnums=2)
 
 

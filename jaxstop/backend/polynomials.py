@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
 from ..support.arrays import by_row, matmul
@@ -131,48 +131,31 @@ def _roots(degree: int) -> np.ndarray:
     return hermite_e.hermegauss(degree)[0]
 
 
-def by_region(values: Array, inside: Bool[Array, "*paths"] | None, like: Array) -> Array:
-    """From (regions, rows) to each path's own rows; the last region is the one inside."""
-    values = values.reshape(values.shape + (1,) * (like.ndim - 1))
-    return values[0] if inside is None else jnp.where(inside, values[1], values[0])
-
-
-def on_each_path(
-    values: Float[Array, "regions rows entries"],
-    inside: Bool[Array, "*paths"] | None,
-    shape: tuple[int, ...],
-) -> list[Array]:
-    """`by_region` for each entry apart, in few operations since a large basis has many."""
-    columns = [jnp.unstack(region, axis=1) for region in values]
-    spread = [[lax.broadcast_in_dim(x, shape, (0,)) for x in region] for region in columns]
-    if inside is None:
-        return spread[0]
-    inside = jnp.broadcast_to(inside, shape)
-    return [lax.select(inside, within, outside) for outside, within in zip(*spread, strict=True)]
-
-
-def combine(coefficients: Array, matrix: Array, inside: Bool[Array, "*paths"] | None) -> Array:
-    sums = matmul(coefficients, matrix)
-    return sums[0] if inside is None else jnp.where(inside, sums[1], sums[0])
+def spread(values: Float[Array, "... entries"], paths: tuple[int, ...]) -> list[Array]:
+    """Each entry on every path, in few operations since a large basis has many entries."""
+    leading = values.shape[:-1]
+    shape, axes = (*leading, *paths), tuple(range(len(leading)))
+    return [lax.broadcast_in_dim(entry, shape, axes) for entry in jnp.unstack(values, axis=-1)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def evaluate(
     terms: Terms,
     coefficients: Float[Array, "regions outputs terms"],
-    points: Float[Array, "variables *paths"],
-    inside: Bool[Array, "*paths"] | None,
-) -> Float[Array, "outputs *paths"]:
+    points: Float[Array, "variables regions *paths"],
+) -> Float[Array, "regions outputs *paths"]:
+    """Sums of the products, for each region at its own points."""
     if len(terms) > MAX_UNROLLED_TERMS:
-        return combine(coefficients, matrix(terms, points), inside)
-    return _unrolled(terms, coefficients, points, inside)
+        return jax.vmap(matmul, (0, 1))(coefficients, matrix(terms, points))
+    return _unrolled(terms, coefficients, points)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _unrolled(terms: Terms, coefficients: Array, points: Array, inside: Array | None) -> Array:
-    shape = (coefficients.shape[1], *points.shape[1:])
-    tables = [hermite_values(row[None], top_degree(terms)) for row in points]
-    coefficient = dict(zip(terms, on_each_path(coefficients, inside, shape), strict=True))
+def _unrolled(terms: Terms, coefficients: Array, points: Array) -> Array:
+    paths = points.shape[2:]
+    rows = [jnp.broadcast_to(row[:, None], (*coefficients.shape[:2], *paths)) for row in points]
+    tables = [hermite_values(row, top_degree(terms)) for row in rows]
+    coefficient = dict(zip(terms, spread(coefficients, paths), strict=True))
 
     def total(prefix: Term, rests: list[Term]) -> Array:
         """The sum of the terms that start with `prefix`, with that taken out as a factor."""
@@ -188,16 +171,17 @@ def _unrolled(terms: Terms, coefficients: Array, points: Array, inside: Array | 
 
 def _unrolled_tangent(terms: Terms, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """A derivative is a shorter sum in the same basis, far cheaper than autodiff's."""
-    coefficients, points, inside = primals
+    coefficients, points = primals
     value = _unrolled(terms, *primals)
     tangent = jnp.zeros_like(value)
     if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
-        tangent += _unrolled(terms, tangents[0], points, inside)
+        tangent += _unrolled(terms, tangents[0], points)
     if len(terms) > 1 and not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):
         lower, sources, scales = _derivatives(terms, len(points))
         slopes = jnp.swapaxes(coefficients[:, :, sources] * scales.astype(points.dtype), 1, 2)
-        slopes = _unrolled(lower, slopes.reshape(len(slopes), -1, len(lower)), points, inside)
-        tangent += row_sum(slopes.reshape(len(points), *value.shape) * tangents[1][:, None])
+        slopes = _unrolled(lower, slopes.reshape(len(slopes), -1, len(lower)), points)
+        slopes = slopes.reshape(len(slopes), len(points), *value.shape[1:]).swapaxes(0, 1)
+        tangent += row_sum(slopes * tangents[1][:, :, None])
     return value, tangent
 
 

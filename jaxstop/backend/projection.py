@@ -19,16 +19,14 @@ from .tiles import sum_tiles
 _SUMS_IN_REGISTERS = 21
 # Each of those sums runs over this many points at most, so that float32 does not drift.
 _RUN = 4096
-# With more rows of weights, a matrix product is quicker.
-_MOST_ROWS = 2
 
 
 def project(
     terms: Terms, points: Float[Array, "variables paths"], weights: Float[Array, "rows paths"]
 ) -> Float[Array, "rows terms"]:
     """For each row of weights, the sum over points of weight times each product."""
-    if has_classic_emitter() and len(weights) <= _MOST_ROWS and len(terms) <= MAX_UNROLLED_TERMS:
-        return _in_registers(terms, points, weights)
+    if len(weights) == 1 and has_classic_emitter() and len(terms) <= MAX_UNROLLED_TERMS:
+        return _in_registers(terms, points, weights[0])[None]
     if len(weights) == 1 and moments.suits(terms):
         return moments.project(terms, points, weights[0])[None]
     return sum_tiles(lambda x, rows: inner(rows, matrix(terms, x)), len(terms), points, weights)
@@ -37,7 +35,7 @@ def project(
 def _in_registers(terms: Terms, points: Array, weights: Array) -> Array:
     """A few passes over the points, each forming some products and summing them at once."""
     run = np.gcd(_RUN, points.shape[1])
-    points, weights = points.reshape(len(points), -1, run), weights.reshape(len(weights), -1, run)
+    points, weights = points.reshape(len(points), -1, run), weights.reshape(-1, run)
     # Neighbours in this order share their first factors.
     ordered = sorted(terms)
     sums: dict[Term, Array] = {}
@@ -45,13 +43,13 @@ def _in_registers(terms: Terms, points: Array, weights: Array) -> Array:
         group = ordered[first : first + _SUMS_IN_REGISTERS]
         totals = unfused(functools.partial(_sums, tuple(group)), points, weights)
         sums |= dict(zip(group, totals, strict=True))
-    return jnp.stack([sums[term] for term in terms]).sum(-1).T
+    return jnp.stack([sums[term] for term in terms]).sum(-1)
 
 
 def _sums(terms: Terms, points: Array, weights: Array) -> list[Array]:
     @functools.cache
     def values(variable: int) -> list[Array]:
-        return hermite_values(jnp.broadcast_to(points[variable], weights.shape), top_degree(terms))
+        return hermite_values(points[variable], top_degree(terms))
 
     @functools.cache
     def product(term: Term) -> Array:
@@ -62,4 +60,4 @@ def _sums(terms: Terms, points: Array, weights: Array) -> list[Array]:
 
     zeros = [np.zeros((), weights.dtype)] * len(terms)
     add = functools.partial(jax.tree.map, lax.add)
-    return lax.reduce([product(term) for term in terms], zeros, add, (2,))
+    return lax.reduce([product(term) for term in terms], zeros, add, (1,))

@@ -29,6 +29,11 @@ def row_sum(rows: Rows) -> Float[Array, "*paths"]:
     return functools.reduce(operator.add, rows)
 
 
+def repeated(values: Float[Array, "*paths"], count: int) -> Rows:
+    """A broadcast whose transpose is a few additions, and not a slow reduction."""
+    return jnp.stack([values] * count)
+
+
 def weighted_row_sum(weights: Float[Array, " rows"], rows: Rows) -> Float[Array, "*paths"]:
     if len(rows) > _UNROLLED_ROWS:
         return matmul(weights, rows)

@@ -31,16 +31,18 @@ def sum_tiles(function: Callable[..., PyTree], width: int, *arrays: PyTree) -> P
 def sum_gram_tiles(
     function: Callable[..., PyTree],
     functions: int,
+    is_repeated: bool,
     masks: Float[Array, "regions paths"],
     *arrays: Array | None,
 ) -> PyTree:
     """Total `function(masks, *pieces)`, whose results have a row for each of its masks.
 
     Its work grows as the square of `functions`, so a large one sees each region's paths alone.
+    The sorting takes longer to compile than it saves, unless the sum `is_repeated` on many dates.
     """
     if functions < _LEAST_SORTED_FUNCTIONS:
         return sum_tiles(function, len(masks) * functions, masks, *arrays)
-    if len(masks) == 1 or not on_cpu():
+    if len(masks) == 1 or not is_repeated or not on_cpu():
         return sum_tiles_of_size(function, _GRAM_TILE, (masks, *arrays))
     return _sum_tiles_by_region(function, masks, arrays)
 

@@ -43,7 +43,7 @@ class AlongPaths(Design):
         experiment = self.experiment
         process, steps = experiment.process, experiment.process.schedule.length
         start, used = dispersed_start(process, self.dispersion, experiment.draws, batch)
-        noise = process.market.noise(experiment.draws, batch, used, steps)
+        noise = process.market.noise(experiment.draws, batch, len(used), steps)
         return simulate(
             process,
             experiment.features,

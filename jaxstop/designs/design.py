@@ -4,6 +4,7 @@ import abc
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..backend.chunks import Batch, Chunks
@@ -67,13 +68,18 @@ def points_of(seen: Observation) -> Points:
 
 
 def dispersed_start(
-    process: Process, dispersion: Array | None, draws: Draws, batch: Batch
-) -> tuple[Float[Array, "size paths"], int]:
-    """Today's state with its prices spread out, and how many dimensions that took."""
-    start = process.start(batch.size)
+    process: Process, dispersion: Array | None, draws: Draws, batch: Batch, spare: int = 0
+) -> tuple[Float[Array, "size paths"], Float[Array, "dimensions paths"]]:
+    """Today's state with its prices spread out, and the normals used, then `spare` more.
+
+    Drawing those here saves compiling the sampler once more.
+    """
+    start, factors = process.start(batch.size), 0
+    if dispersion is not None:
+        market = simulation_of(process.market, "dispersion chooses where paths start")
+        factors = market.factors
+    normals = draws.normals(batch, 0, factors + spare) if factors + spare else start[:0]
     if dispersion is None:
-        return start, 0
-    market = simulation_of(process.market, "dispersion chooses where paths start")
-    normals = draws.normals(batch, 0, market.factors)
-    prices = market.dispersed_prices(process.schedule, dispersion, normals)
-    return jax.numpy.concatenate([prices, start[process.assets :]]), market.factors
+        return start, normals
+    prices = market.dispersed_prices(process.schedule, dispersion, normals[:factors])
+    return jnp.concatenate([prices, start[process.assets :]]), normals

@@ -72,17 +72,16 @@ class Simulated(Measure):
         self, process: Process, date: Index, pooled: Bool[Array, ""], draws: Draws, batch: Batch
     ) -> tuple[Float[Array, "size paths"], int]:
         schedule, market = process.schedule, process.market
-        start, used = dispersed_start(process, self.dispersion, draws, batch)
-        uniform = ndtr(draws.normals(batch, used, 1)[0])
-        own_date = jnp.where(pooled, jnp.floor(uniform * schedule.last), date)
-        noise = market.noise(draws, batch, used + 1, schedule.length)
+        start, normals = dispersed_start(process, self.dispersion, draws, batch, spare=1)
+        own_date = jnp.where(pooled, jnp.floor(ndtr(normals[-1]) * schedule.last), date)
+        noise = market.noise(draws, batch, len(normals), schedule.length)
 
         def step(state: Array, date: Index) -> Array:
             moved = own_side(process.move(date, state, noise(date)).state)
             return jnp.where(date <= own_date, moved, state)
 
         state = fold(step, start, jnp.where(pooled, schedule.last, date + 1), schedule.length)
-        return state, used + 1 + schedule.length * market.draws_per_step
+        return state, len(normals) + schedule.length * market.draws_per_step
 
 
 class Gaussian(Measure):

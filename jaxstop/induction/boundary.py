@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch
-from ..backend.fusion import unfused
 from ..contracts.terms import ByMode
 from ..regression.basis_matrix import Targets
 from ..regression.regressor import Fit, Points, Sample
@@ -32,7 +31,7 @@ def boundary_correction(
 
     def measure(points: Points, usable: Array, targets: ByMode) -> tuple[Array, ...]:
         first, *others = rule.actions(date, points.amounts)
-        fitted = unfused(lambda fit, points: fit(rule.basis, points), fit, points)
+        fitted = fit(rule.basis, points)
         # The best of the other actions, set against the first.
         closed = first._replace(allowed=False)
         rival = bellman((closed, *others), fitted, rule.terms.issuer_decides)

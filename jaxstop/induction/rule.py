@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..backend.fusion import fetch, unfused
+from ..backend.fusion import fetch, in_memory, unfused
 from ..contracts.terms import Action, Amounts, ByMode, Date, Terms
 from ..process.process import Observation, own_side
 from ..regression.bases import Basis
 from ..regression.features import Features
 from ..regression.regressor import Fit, Points
-from ..support.arrays import Index, by_row, pick, put
+from ..support.arrays import Index, by_row, put
 from .bellman import Decision, bellman
 
 OnSides = Float[Array, "modes sides chunk"]
@@ -42,12 +42,8 @@ class Rule(eqx.Module):
         """The fitted value of entering the next date in each mode."""
         if self.learnt is None:
             return jnp.zeros((self.terms.modes, *points.features.shape[1:]))
-        fit = pick(self.learnt.fits, self._row(date))
-
-        def evaluate(fit: Fit, points: Points, goes_on: Array) -> ByMode:
-            return jnp.where(goes_on, fit(self.basis, points), 0)
-
-        return unfused(evaluate, fit, points, date < self.last)
+        fit = fetch(self.learnt.fits, self._row(date))
+        return in_memory(jnp.where(date < self.last, fit(self.basis, points), 0))
 
     def actions(self, date: Index, amounts: Amounts) -> tuple[Action, ...]:
         return self.terms.actions(Date(date, date >= self.last), amounts)

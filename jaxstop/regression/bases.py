@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..backend import polynomials, projection
 from ..backend.tiles import sum_tiles
-from ..support.arrays import Count, Numbers, each_path, inner
+from ..support.arrays import Count, Numbers, each_path, inner, matmul
 from ..support.checks import as_count, as_flag
 from ..support.staging import example, stage
 from ..support.user_code import as_function
@@ -21,6 +21,8 @@ MAX_DEGREE = 20
 MAX_FUNCTIONS = 5000
 
 Inputs = Float[Array, "inputs *paths"]
+# As each region standardises them. Without standardisation, one row serves all regions.
+RegionInputs = Float[Array, "inputs #regions *paths"]
 
 
 class Basis(eqx.Module):
@@ -45,9 +47,9 @@ class Basis(eqx.Module):
         return sum_tiles(lambda x, rows: inner(rows, self.matrix(x)), width, inputs, weights)
 
     def evaluate(
-        self, coefficients: Array, inputs: Inputs, inside: Bool[Array, "*paths"] | None
-    ) -> Float[Array, "outputs *paths"]:
-        return polynomials.combine(coefficients, self.matrix(inputs), inside)
+        self, coefficients: Float[Array, "regions outputs functions"], inputs: RegionInputs
+    ) -> Float[Array, "regions outputs *paths"]:
+        return matmul(coefficients, self.matrix(inputs[:, 0]))
 
     def inputs(self, features: Array, payoff: Array | None) -> Array:
         if payoff is None or not self.payoff:
@@ -114,9 +116,9 @@ class Hermite(Basis):
         return projection.project(self._terms(len(inputs)), inputs, weights)
 
     def evaluate(
-        self, coefficients: Array, inputs: Inputs, inside: Bool[Array, "*paths"] | None
-    ) -> Float[Array, "outputs *paths"]:
-        return polynomials.evaluate(self._terms(len(inputs)), coefficients, inputs, inside)
+        self, coefficients: Float[Array, "regions outputs functions"], inputs: RegionInputs
+    ) -> Float[Array, "regions outputs *paths"]:
+        return polynomials.evaluate(self._terms(len(inputs)), coefficients, inputs)
 
     def exponents(self, inputs: int) -> Int[np.ndarray, "functions inputs"]:
         """For each function, the degree of its polynomial in each input."""

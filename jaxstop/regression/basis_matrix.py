@@ -1,14 +1,16 @@
 """The matrix of every basis function at every point. It is rebuilt in tiles, never held whole."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..backend.fusion import unfused
 from ..backend.tiles import sum_gram_tiles
 from ..support.arrays import inner, safe_divide, select
 from .bases import Basis
-from .linear import LinearFit, basis_inputs, region_of
+from .linear import LinearFit, basis_inputs, in_own_region
 from .regressor import Points, Sample
 from .standardization import Standardization, Whitening, whitening
 
@@ -66,7 +68,11 @@ class BasisMatrix:
 
         def chunk(points: Points, usable: Array, targets: Array | None) -> PyTree:
             masks, inputs = self._masks(points, usable), self._inputs(standardization, points)
-            return masks.sum(1), *sum_gram_tiles(tile, self.functions, masks, inputs, targets)
+            # Only least squares has targets here, and only it finds the matrix on every date.
+            is_repeated = targets is not None
+            return masks.sum(1), *sum_gram_tiles(
+                tile, self.functions, is_repeated, masks, inputs, targets
+            )
 
         return self.sample.sum(chunk, targets)
 
@@ -76,10 +82,12 @@ class BasisMatrix:
             return None
         # One stored point is the origin: raw float32 moments would cancel, and an input that is
         # constant comes out with a variance of exactly 0.
-        origin = self._inputs(None, select(self.sample.points, (0, ..., slice(1))))
+        first = select(self.sample.points, (0, ..., slice(1)))
+        origin = self.basis.inputs(first.features, first.payoff)
 
         def summarise(points: Points, usable: Array) -> PyTree:
-            inputs, masks = self._inputs(None, points), self._masks(points, usable)[:, None]
+            inputs = self.basis.inputs(points.features, points.payoff)
+            masks = self._masks(points, usable)[:, None]
             rows = jnp.concatenate([jnp.ones_like(inputs[:1]), inputs - origin])
             signed = jnp.array([-1.0, 1.0])[:, None, None, None] * inputs
             return inner(masks * rows, rows), jnp.where(masks > 0, signed, -jnp.inf).max(-1)
@@ -97,13 +105,12 @@ class BasisMatrix:
         )
 
     def _inputs(self, standardization: Standardization | None, points: Points) -> Array:
-        inside = region_of(points, self.in_the_money)
-        return basis_inputs(self.basis, standardization, points, inside)
+        inputs = unfused(functools.partial(basis_inputs, self.basis), standardization, points)
+        return in_own_region(inputs.swapaxes(0, 1), points, self.in_the_money)
 
     def _masks(self, points: Points, usable: Bool[Array, " paths"]) -> Array:
         """For each region, 1 on the points that belong to it."""
-        inside = region_of(points, self.in_the_money)
-        masks = (
-            usable[None] if inside is None else usable & (inside == jnp.array([[False], [True]]))
-        )
+        masks = usable[None]
+        if self.in_the_money:
+            masks &= (points.amounts[0] > 0) == jnp.array([[False], [True]])
         return masks.astype(points.features.dtype)

@@ -1,11 +1,13 @@
 """A function that is linear in a basis."""
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .bases import Basis
+from ..backend.fusion import unfused
+from .bases import Basis, RegionInputs
 from .regressor import Points
-from .standardization import Inputs, Inside, Standardization
+from .standardization import Standardization
 
 
 class LinearFit(eqx.Module):
@@ -22,23 +24,21 @@ class LinearFit(eqx.Module):
     in_the_money: bool = eqx.field(static=True)
 
     def __call__(self, basis: Basis, points: Points) -> Float[Array, "modes *paths"]:
-        inside = region_of(points, self.in_the_money)
-        inputs = basis_inputs(basis, self.standardization, points, inside, fuses=True)
-        fitted = basis.evaluate(self.coefficients, inputs, inside)
+        def in_every_region(fit: LinearFit, points: Points) -> Array:
+            inputs = basis_inputs(basis, fit.standardization, points, is_hot=True)
+            return basis.evaluate(fit.coefficients, inputs)
+
+        # Evaluating both regions costs no more than choosing each coefficient, and compiles sooner.
+        fitted = in_own_region(unfused(in_every_region, self, points), points, self.in_the_money)
         return fitted if points.payoff is None else fitted + self.payoff_share * points.payoff
 
 
-def region_of(points: Points, in_the_money: bool) -> Inside:
-    """True in the money, or None if one fit serves all points."""
-    return points.amounts[0] > 0 if in_the_money else None
-
-
 def basis_inputs(
-    basis: Basis,
-    standardization: Standardization | None,
-    points: Points,
-    inside: Inside,
-    fuses: bool = False,
-) -> Inputs:
+    basis: Basis, standardization: Standardization | None, points: Points, is_hot: bool = False
+) -> RegionInputs:
     inputs = basis.inputs(points.features, points.payoff)
-    return inputs if standardization is None else standardization(inputs, inside, fuses)
+    return inputs[:, None] if standardization is None else standardization(inputs, is_hot)
+
+
+def in_own_region(values: Float[Array, "regions ..."], points: Points, in_the_money: bool) -> Array:
+    return jnp.where(points.amounts[0] > 0, values[-1], values[0]) if in_the_money else values[0]

@@ -10,23 +10,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..backend.polynomials import by_region, combine, on_each_path
+from ..backend.polynomials import spread
+from ..backend.rows import repeated
 from ..support.arrays import clip, diagonal, matmul, safe_divide, safe_sqrt
+from .bases import Inputs, RegionInputs
 
 # Inputs are clipped this many standard deviations from their mean, so no far point rules the fit.
 CLIP = 5.0
-# Up to this many inputs a written-out product fuses into one loop, and up to the next it is also
-# no slower to compile than a matrix product.
+# Up to this many inputs, a written-out product fuses into one loop. Up to the second count,
+# it also compiles as soon as a matrix product does.
 _UNROLLED_INPUTS, _ALWAYS_UNROLLED_INPUTS = 10, 3
 # A spread under this many roundings of its mean is no spread.
 _LEAST_ROUNDINGS = 16
 # A feature adds nothing if those before it explain all but this share of its variance.
 _LEAST_NEW_VARIANCE = 1e-4
-
-Inputs: TypeAlias = Float[Array, "inputs *paths"]
-Inside: TypeAlias = Bool[Array, "*paths"] | None
 
 
 class Scaling(eqx.Module):
@@ -35,9 +34,8 @@ class Scaling(eqx.Module):
     centre: Float[Array, "... regions inputs"]
     scale: Float[Array, "... regions inputs"]
 
-    def __call__(self, inputs: Inputs, inside: Inside, fuses: bool = False) -> Inputs:
-        centred = inputs - by_region(self.centre, inside, inputs)
-        return centred * by_region(self.scale, inside, inputs)
+    def __call__(self, inputs: Inputs, is_hot: bool) -> RegionInputs:
+        return (inputs[:, None] - _aligned(self.centre, inputs)) * _aligned(self.scale, inputs)
 
 
 class Limits(eqx.Module):
@@ -55,23 +53,22 @@ class Whitening(eqx.Module):
     matrix: Float[Array, "... regions inputs inputs"]  # lower triangular
     limits: Limits | None
 
-    def __call__(self, inputs: Inputs, inside: Inside, fuses: bool = False) -> Inputs:
-        """With `fuses`, a few inputs are taken row by row, to join the loop that reads them."""
-        bounds = () if self.limits is None else (self.limits.low, self.limits.high)
-        if len(inputs) > (_UNROLLED_INPUTS if fuses else _ALWAYS_UNROLLED_INPUTS):
-            vectors = [by_region(x, inside, inputs) for x in (self.centre, *bounds)]
-            return self._far_clipped(combine(self.matrix, _centred(inputs, *vectors), inside))
-        size, shape = len(inputs), (1, *inputs.shape[1:])
-        entries = [
-            on_each_path(x.reshape(len(x), 1, -1), inside, shape)
-            for x in (self.matrix, self.centre, *bounds)
-        ]
-        centred = list(map(_centred, jnp.split(inputs, size), *entries[1:]))
+    def __call__(self, inputs: Inputs, is_hot: bool) -> RegionInputs:
+        """It `is_hot` in the loop that evaluates a fit, and is then worth compiling for longer."""
+        size, paths = len(inputs), inputs.shape[1:]
+        vectors = [self.centre] + ([self.limits.low, self.limits.high] if self.limits else [])
+        if size > (_UNROLLED_INPUTS if is_hot else _ALWAYS_UNROLLED_INPUTS):
+            centred = _centred(inputs[:, None], *(_aligned(x, inputs) for x in vectors))
+            return self._far_clipped(jax.vmap(matmul, (0, 1), 1)(self.matrix, centred))
+        # Row by row, so that it joins the loop that reads it.
+        entries = spread(self.matrix.reshape(len(self.matrix), -1), paths)
+        copies = [repeated(row, len(self.centre)) for row in inputs]
+        centred_rows = list(map(_centred, copies, *(spread(x, paths) for x in vectors)))
         rows = [
-            functools.reduce(lax.add, map(lax.mul, entries[0][row * size :], centred[: row + 1]))
-            for row in range(size)
+            functools.reduce(lax.add, map(lax.mul, entries[k * size :], centred_rows[: k + 1]))
+            for k in range(size)
         ]
-        return jnp.concatenate([self._far_clipped(row) for row in rows])
+        return jnp.stack([self._far_clipped(row) for row in rows])
 
     def _far_clipped(self, whitened: Array) -> Array:
         """Correlated inputs can each be in range while their combination is far out."""
@@ -81,6 +78,10 @@ class Whitening(eqx.Module):
 
 
 Standardization: TypeAlias = Scaling | Whitening
+
+
+def _aligned(values: Float[Array, "regions inputs"], inputs: Inputs) -> Array:
+    return values.T.reshape(values.shape[::-1] + (1,) * (inputs.ndim - 1))
 
 
 def _centred(inputs: Array, centre: Array, *bounds: Array) -> Array:

@@ -88,7 +88,8 @@ def _value_paths(valuer: Valuer, opening: Array, progress: bool) -> tuple[PathSu
     @jax.checkpoint
     def sums_of(batch: Batch) -> tuple[PathSums, Array]:
         ledger = valuer.follow(batch, valuer.process.start(batch.size), opening)
-        figures = jnp.stack([ledger.value, ledger.european, ledger.value - ledger.european])
+        value, european = ledger.values
+        figures = jnp.stack([value, european, value - european])
         return PathSums.of(figures, batch, chunks), ledger.by_date
 
     def visit(batch: Batch) -> tuple[PathSums, Array]:

@@ -131,7 +131,7 @@ def _differentiate(
         process = moved(parameters, elapsed).with_importance(shift)
         start = process.start(batch.size) + jnp.pad(bumps, ((0, base.size - assets), (0, 0)))
         ledger = dataclasses.replace(valuer, process=process).follow(batch, start, opening)
-        return jnp.where(batch.valid, ledger.value, 0).sum(), ledger.by_date[:, 1:]
+        return jnp.where(batch.valid, ledger.values[0], 0).sum(), ledger.by_date[:, 1:]
 
     def sums_of(batch: Batch) -> _Sums:
         signs = jnp.where(independent_normals(bump_seed, batch.indices, 0, assets) > 0, 1.0, -1.0)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch, Chunks, Placement
+from ..backend.fusion import in_memory
 from ..backend.loops import when
 from ..backend.rows import row_sum
 from ..contracts.terms import ByMode
@@ -32,8 +33,8 @@ class Ledger(NamedTuple):
     position: Float[Array, "modes paths"]  # how much of the contract is held, in each mode
     discount: Float[Array, " paths"]
     weight: Float[Array, " paths"]  # likelihood ratios and survival
-    value: Float[Array, " paths"]
-    european: Float[Array, " paths"]  # the value when only the last date has a choice
+    # The policy's value, and the European one: that of having a choice on the last date alone.
+    values: Float[Array, "2 paths"]
     # For each date, the weight of the paths that act, and then `path_checks`.
     by_date: Float[Array, "dates 3"]
 
@@ -64,9 +65,9 @@ class Valuer(eqx.Module):
             enter = jax.checkpoint(lambda x: self._enter(date, noise(date), x), prevent_cse=False)
             return when(date <= schedule.last, enter, ledger), None
 
-        ones, nothing = jnp.ones(batch.size), jnp.zeros(batch.size)
+        ones, nothing = jnp.ones(batch.size), jnp.zeros((2, batch.size))
         by_date = jnp.zeros((schedule.length, 3))
-        blank = Ledger(start, opening[:, None] * batch.valid, ones, ones, nothing, nothing, by_date)
+        blank = Ledger(start, opening[:, None] * batch.valid, ones, ones, nothing, by_date)
         return lax.scan(step, blank, jnp.arange(schedule.length, dtype=jnp.int32))[0]
 
     def _enter(self, date: Array, noise: Array, ledger: Ledger) -> Ledger:
@@ -83,24 +84,26 @@ class Valuer(eqx.Module):
         decision = fixed_rule.decide(date, *own_side((fixed_amounts, continuation)))
         decision = decision._replace(actions=rule.actions(date, own_side(seen.amounts)))
 
-        cash, position, acting = act(decision, ledger.position, process.terms.issuer_decides)
-        control = row_sum(ledger.position * rule.control_variate(date, seen, continuation))
+        control = rule.control_variate(date, seen, continuation)
+        cash, position, acting = act(decision, ledger.position, rule.terms.issuer_decides)
+        nothing = jnp.zeros_like(position)
+        holding, choosing = decision.actions[0].worth(nothing), decision.realised(nothing)
+        european_cash = jnp.where(date < rule.last, holding, choosing)[0]
+
         discount = ledger.discount * own_side(seen.discount)
         weight = ledger.weight * own_side(seen.weight)
-        nothing = jnp.zeros_like(position)
-        passive = jnp.where(
-            date < rule.last, decision.actions[0].worth(nothing), decision.realised(nothing)
-        )
+        hedge = ledger.discount * ledger.weight * row_sum(ledger.position * control)
+        earned = jnp.stack([discount * weight * cash - hedge, discount * weight * european_cash])
         # Of two grids side by side, only the one with a positive weight is counted.
         actors = jnp.where(acting > 0, weight * acting, 0).sum()
+        by_date = put(ledger.by_date, date, stop_gradient(jnp.stack([actors, *path_checks(seen)])))
         return Ledger(
             own_side(move.state),
             position,
             discount,
             weight,
-            ledger.value + discount * weight * cash - ledger.discount * ledger.weight * control,
-            ledger.european + discount * weight * passive[0],
-            put(ledger.by_date, date, stop_gradient(jnp.stack([actors, *path_checks(seen)]))),
+            ledger.values + in_memory(earned),
+            by_date,
         )
 
 
