@@ -46,7 +46,7 @@ def test_fast_kernels_agree_with_the_basis_matrix(basis, inputs):
         return jnp.where(inside, sums[1], sums[0]).sum()
 
     def fast(points):
-        sums = basis.evaluate(coefficients, jnp.stack([points, points], 1))
+        sums = basis.evaluate(coefficients, list(jnp.stack([points, points], 1)))
         return jnp.where(inside, sums[1], sums[0]).sum()
 
     ours, theirs = (jax.jit(jax.value_and_grad(total))(points) for total in (fast, direct))

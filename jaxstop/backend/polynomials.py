@@ -14,8 +14,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
 from ..support.arrays import by_row, matmul
-from .fusion import unfused
-from .rows import row_sum
+from .fusion import in_memory, unfused
 
 # A term lists (variable, degree) for its factors, by rising variable.
 Term = tuple[tuple[int, int], ...]
@@ -142,17 +141,20 @@ def spread(values: Float[Array, "... entries"], paths: tuple[int, ...]) -> list[
 def evaluate(
     terms: Terms,
     coefficients: Float[Array, "regions outputs terms"],
-    points: Float[Array, "variables regions *paths"],
+    points: list[Float[Array, "regions *paths"]],
 ) -> Float[Array, "regions outputs *paths"]:
-    """Sums of the products, for each region at its own points."""
+    """Sums of the products, for each region at its own points.
+
+    The variables come as a list, since XLA would write out a stack of their derivatives.
+    """
     if len(terms) > MAX_UNROLLED_TERMS:
-        return jax.vmap(matmul, (0, 1))(coefficients, matrix(terms, points))
+        return jax.vmap(matmul, (0, 1))(coefficients, matrix(terms, jnp.stack(points)))
     return _unrolled(terms, coefficients, points)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _unrolled(terms: Terms, coefficients: Array, points: Array) -> Array:
-    paths = points.shape[2:]
+def _unrolled(terms: Terms, coefficients: Array, points: list[Array]) -> Array:
+    paths = points[0].shape[1:]
     rows = [jnp.broadcast_to(row[:, None], (*coefficients.shape[:2], *paths)) for row in points]
     tables = [hermite_values(row, top_degree(terms)) for row in rows]
     coefficient = dict(zip(terms, spread(coefficients, paths), strict=True))
@@ -176,31 +178,22 @@ def _unrolled_tangent(terms: Terms, primals: tuple, tangents: tuple) -> tuple[Ar
     tangent = jnp.zeros_like(value)
     if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
         tangent += _unrolled(terms, tangents[0], points)
-    if len(terms) > 1 and not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):
-        lower, sources, scales = _derivatives(terms, len(points))
-        slopes = jnp.swapaxes(coefficients[:, :, sources] * scales.astype(points.dtype), 1, 2)
-        slopes = _unrolled(lower, slopes.reshape(len(slopes), -1, len(lower)), points)
-        slopes = slopes.reshape(len(slopes), len(points), *value.shape[1:]).swapaxes(0, 1)
-        tangent += row_sum(slopes * tangents[1][:, :, None])
+    for variable, change in enumerate(tangents[1]):
+        lower, sources, scales = _derivative(terms, variable)
+        if lower and not isinstance(change, jax.custom_derivatives.SymbolicZero):
+            slopes = coefficients[:, :, sources] * scales.astype(value.dtype)
+            tangent += in_memory(_unrolled(lower, slopes, points)) * change[:, None]
     return value, tangent
 
 
 _unrolled.defjvp(_unrolled_tangent, symbolic_zeros=True)
 
 
-def _derivatives(terms: Terms, variables: int) -> tuple[Terms, np.ndarray, np.ndarray]:
-    """The terms of all derivatives, and for each variable the source and factor of each."""
-
-    def lowered(term: Term, variable: int) -> Term:
-        return tuple((v, p - (v == variable)) for v, p in term if (v, p) != (variable, 1))
-
-    entries = [
-        (lowered(term, variable), variable, source, power)
-        for source, term in enumerate(terms)
-        for variable, power in term
-    ]
-    places = _places(entry[0] for entry in entries)
-    sources, scales = np.zeros((variables, len(places)), int), np.zeros((variables, len(places)))
-    for term, variable, source, power in entries:
-        sources[variable, places[term]], scales[variable, places[term]] = source, math.sqrt(power)
-    return tuple(places), sources, scales
+def _derivative(terms: Terms, variable: int) -> tuple[Terms, np.ndarray, np.ndarray]:
+    """The terms of the derivative in a variable, and the source and the factor of each."""
+    sources = [place for place, term in enumerate(terms) if variable in dict(term)]
+    lower = tuple(
+        tuple((v, p - (v == variable)) for v, p in terms[source] if (v, p) != (variable, 1))
+        for source in sources
+    )
+    return lower, np.array(sources), np.sqrt([dict(terms[source])[variable] for source in sources])

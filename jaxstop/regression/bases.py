@@ -21,8 +21,8 @@ MAX_DEGREE = 20
 MAX_FUNCTIONS = 5000
 
 Inputs = Float[Array, "inputs *paths"]
-# As each region standardises them. Without standardisation, one row serves all regions.
-RegionInputs = Float[Array, "inputs #regions *paths"]
+# Each input as each region standardises it. Otherwise one row serves all regions.
+RegionInputs = list[Float[Array, "#regions *paths"]]
 
 
 class Basis(eqx.Module):
@@ -49,7 +49,7 @@ class Basis(eqx.Module):
     def evaluate(
         self, coefficients: Float[Array, "regions outputs functions"], inputs: RegionInputs
     ) -> Float[Array, "regions outputs *paths"]:
-        return matmul(coefficients, self.matrix(inputs[:, 0]))
+        return matmul(coefficients, self.matrix(jnp.stack(inputs)[:, 0]))
 
     def inputs(self, features: Array, payoff: Array | None) -> Array:
         if payoff is None or not self.payoff:

@@ -1,12 +1,11 @@
 """The matrix of every basis function at every point. It is rebuilt in tiles, never held whole."""
 
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..backend.fusion import unfused
+from ..backend.fusion import in_memory
 from ..backend.tiles import sum_gram_tiles
 from ..support.arrays import inner, safe_divide, select
 from .bases import Basis
@@ -105,8 +104,8 @@ class BasisMatrix:
         )
 
     def _inputs(self, standardization: Standardization | None, points: Points) -> Array:
-        inputs = unfused(functools.partial(basis_inputs, self.basis), standardization, points)
-        return in_own_region(inputs.swapaxes(0, 1), points, self.in_the_money)
+        inputs = in_memory(jnp.stack(basis_inputs(self.basis, standardization, points), 1))
+        return in_own_region(inputs, points, self.in_the_money)
 
     def _masks(self, points: Points, usable: Bool[Array, " paths"]) -> Array:
         """For each region, 1 on the points that belong to it."""

@@ -37,7 +37,7 @@ def basis_inputs(
     basis: Basis, standardization: Standardization | None, points: Points, is_hot: bool = False
 ) -> RegionInputs:
     inputs = basis.inputs(points.features, points.payoff)
-    return inputs[:, None] if standardization is None else standardization(inputs, is_hot)
+    return list(inputs[:, None]) if standardization is None else standardization(inputs, is_hot)
 
 
 def in_own_region(values: Float[Array, "regions ..."], points: Points, in_the_money: bool) -> Array:

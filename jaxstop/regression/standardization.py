@@ -35,7 +35,8 @@ class Scaling(eqx.Module):
     scale: Float[Array, "... regions inputs"]
 
     def __call__(self, inputs: Inputs, is_hot: bool) -> RegionInputs:
-        return (inputs[:, None] - _aligned(self.centre, inputs)) * _aligned(self.scale, inputs)
+        centred = inputs[:, None] - _aligned(self.centre, inputs)
+        return list(centred * _aligned(self.scale, inputs))
 
 
 class Limits(eqx.Module):
@@ -59,7 +60,7 @@ class Whitening(eqx.Module):
         vectors = [self.centre] + ([self.limits.low, self.limits.high] if self.limits else [])
         if size > (_UNROLLED_INPUTS if is_hot else _ALWAYS_UNROLLED_INPUTS):
             centred = _centred(inputs[:, None], *(_aligned(x, inputs) for x in vectors))
-            return self._far_clipped(jax.vmap(matmul, (0, 1), 1)(self.matrix, centred))
+            return list(self._far_clipped(jax.vmap(matmul, (0, 1), 1)(self.matrix, centred)))
         # Row by row, so that it joins the loop that reads it.
         entries = spread(self.matrix.reshape(len(self.matrix), -1), paths)
         copies = [repeated(row, len(self.centre)) for row in inputs]
@@ -68,7 +69,7 @@ class Whitening(eqx.Module):
             functools.reduce(lax.add, map(lax.mul, entries[k * size :], centred_rows[: k + 1]))
             for k in range(size)
         ]
-        return jnp.stack([self._far_clipped(row) for row in rows])
+        return [self._far_clipped(row) for row in rows]
 
     def _far_clipped(self, whitened: Array) -> Array:
         """Correlated inputs can each be in range while their combination is far out."""

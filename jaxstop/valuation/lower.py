@@ -88,7 +88,7 @@ def _value_paths(valuer: Valuer, opening: Array, progress: bool) -> tuple[PathSu
     @jax.checkpoint
     def sums_of(batch: Batch) -> tuple[PathSums, Array]:
         ledger = valuer.follow(batch, valuer.process.start(batch.size), opening)
-        value, european = ledger.values
+        value, european = ledger.value, ledger.european
         figures = jnp.stack([value, european, value - european])
         return PathSums.of(figures, batch, chunks), ledger.by_date
 

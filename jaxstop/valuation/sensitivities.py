@@ -1,6 +1,7 @@
 """Greeks from one policy."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..backend.chunks import Batch, Chunks
 from ..backend.compilation import compiled
+from ..backend.gradients import pathwise_gradient
 from ..induction.policy import Policy
 from ..models.model import Model
 from ..process.problem import Problem
@@ -126,21 +128,20 @@ def _differentiate(
     chunks, assets, shift = valuer.chunks(REPLICATES), base.assets, base.market.girsanov_shift
     bump = _bump(base.market, base)
 
-    def total(inputs: tuple[list[Array], Scalar, Array], batch: Batch) -> tuple[Scalar, Array]:
-        parameters, elapsed, bumps = inputs
-        process = moved(parameters, elapsed).with_importance(shift)
+    def values(inputs: PyTree, bumps: Array, batch: Batch) -> tuple[Array, Array]:
+        process = moved(*inputs).with_importance(shift)
         start = process.start(batch.size) + jnp.pad(bumps, ((0, base.size - assets), (0, 0)))
         ledger = dataclasses.replace(valuer, process=process).follow(batch, start, opening)
-        return jnp.where(batch.valid, ledger.values[0], 0).sum(), ledger.by_date[:, 1:]
+        return jnp.where(batch.valid, ledger.value, 0), ledger.by_date[:, 1:]
 
     def sums_of(batch: Batch) -> _Sums:
         signs = jnp.where(independent_normals(bump_seed, batch.indices, 0, assets) > 0, 1.0, -1.0)
 
         def gradient(side: Array) -> PyTree:
-            inputs = (parameters, jnp.zeros(()), side * bump[:, None] * signs)
-            return jax.value_and_grad(total, has_aux=True)(inputs, batch)
+            inputs, bumps = (parameters, jnp.zeros(())), side * bump[:, None] * signs
+            return pathwise_gradient(functools.partial(values, batch=batch), inputs, bumps)
 
-        (value, checks), (slopes, theta, deltas) = lax.map(gradient, jnp.array([0.0, 1.0, -1.0]))
+        value, checks, (slopes, theta), deltas = lax.map(gradient, jnp.array([0.0, 1.0, -1.0]))
         gamma = inner(deltas[1] - deltas[2], signs) / (2 * bump)
         if progress:
             tick("greeks", chunks.count, value)

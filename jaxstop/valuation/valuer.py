@@ -33,8 +33,8 @@ class Ledger(NamedTuple):
     position: Float[Array, "modes paths"]  # how much of the contract is held, in each mode
     discount: Float[Array, " paths"]
     weight: Float[Array, " paths"]  # likelihood ratios and survival
-    # The policy's value, and the European one: that of having a choice on the last date alone.
-    values: Float[Array, "2 paths"]
+    value: Float[Array, " paths"]
+    european: Float[Array, " paths"]  # the value of having a choice on the last date alone
     # For each date, the weight of the paths that act, and then `path_checks`.
     by_date: Float[Array, "dates 3"]
 
@@ -65,9 +65,9 @@ class Valuer(eqx.Module):
             enter = jax.checkpoint(lambda x: self._enter(date, noise(date), x), prevent_cse=False)
             return when(date <= schedule.last, enter, ledger), None
 
-        ones, nothing = jnp.ones(batch.size), jnp.zeros((2, batch.size))
+        ones, nothing = jnp.ones(batch.size), jnp.zeros(batch.size)
         by_date = jnp.zeros((schedule.length, 3))
-        blank = Ledger(start, opening[:, None] * batch.valid, ones, ones, nothing, by_date)
+        blank = Ledger(start, opening[:, None] * batch.valid, ones, ones, nothing, nothing, by_date)
         return lax.scan(step, blank, jnp.arange(schedule.length, dtype=jnp.int32))[0]
 
     def _enter(self, date: Array, noise: Array, ledger: Ledger) -> Ledger:
@@ -93,7 +93,8 @@ class Valuer(eqx.Module):
         discount = ledger.discount * own_side(seen.discount)
         weight = ledger.weight * own_side(seen.weight)
         hedge = ledger.discount * ledger.weight * row_sum(ledger.position * control)
-        earned = jnp.stack([discount * weight * cash - hedge, discount * weight * european_cash])
+        value = ledger.value + in_memory(discount * weight * cash - hedge)
+        european = ledger.european + discount * weight * european_cash
         # Of two grids side by side, only the one with a positive weight is counted.
         actors = jnp.where(acting > 0, weight * acting, 0).sum()
         by_date = put(ledger.by_date, date, stop_gradient(jnp.stack([actors, *path_checks(seen)])))
@@ -102,7 +103,8 @@ class Valuer(eqx.Module):
             position,
             discount,
             weight,
-            ledger.values + in_memory(earned),
+            value,
+            european,
             by_date,
         )
 
