@@ -5,10 +5,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxstop.regression.sample import Points, Sample
-from jaxstop.sampling.chunks import Placement
 
 import jaxstop as js
+from jaxstop.backend.chunks import Placement
+from jaxstop.backend.compilation import compiled
+from jaxstop.regression.basis_matrix import BasisMatrix
+from jaxstop.regression.regressor import Points, Sample
 from reference import cases
 
 from .harness import all_devices, figure, key, once, race, save, start, table
@@ -21,31 +23,46 @@ functions = basis.count(5)
 
 def kernels(mesh):
     """For each kernel a call, the items that it handles and an item's seconds at the peak."""
-    chunks = Placement.of(mesh, None).chunks(paths, 27)
+    placement = Placement.of(mesh, None)
+    chunks = placement.stored(paths, 27)
 
-    def draw(sampler):
-        return jax.jit(lambda: chunks.sum(lambda batch: sampler.normals(seed, batch, 0, 5, 5)))
+    def program(function, *arguments):
+        """Compiled as the verbs' programs are, for which the placement is an argument."""
+        return partial(compiled(lambda _, *x: function(*x)), placement, *arguments)
 
-    def sample(points):
-        return Sample(chunks, Points(points), basis, 1)
+    def draws(sampler):
+        return partial(sampler.normals, seed, first=0, count=5, end=5)
 
-    points = jax.jit(
-        lambda: chunks.map(lambda batch: js.Independent().normals(seed, batch, 0, 5, 5))
-    )()
-    frame = jax.jit(lambda points: sample(points).own_frame())(points)
-    evaluate = jax.jit(lambda c, x: chunks.sum(lambda _, x: basis.evaluate(c, x, None), x))
-    project = jax.jit(lambda x: sample(x).project(frame, x[:, :1]))
-    gram = jax.jit(lambda x: sample(x).gram(frame))
+    def matrix(points):
+        return BasisMatrix(Sample(Points(points), chunks), basis, in_the_money=False)
+
+    def evaluate(coefficients, points):
+        return chunks.sum(lambda _, x: basis.evaluate(coefficients, list(x[:, None])), points)
+
+    points = program(lambda: chunks.map(draws(js.Independent())))()
+    scaling = js.Normal(0.0, 1.0).scaling(0, 5)
     return {
-        "independent normal": (draw(js.Independent()), 5 * paths, 4 / bandwidth),
-        "Sobol normal": (draw(js.Sobol()), 5 * paths, 4 / bandwidth),
+        "independent normal": (
+            program(lambda: chunks.sum(draws(js.Independent()))),
+            5 * paths,
+            4 / bandwidth,
+        ),
+        "Sobol normal": (program(lambda: chunks.sum(draws(js.Sobol()))), 5 * paths, 4 / bandwidth),
         "evaluate 126 functions": (
-            partial(evaluate, jnp.ones((1, 1, functions)), points),
+            program(evaluate, jnp.ones((1, 1, functions)), points),
             paths,
             2 * functions / peak,
         ),
-        "project on them": (partial(project, points), paths, 2 * functions / peak),
-        "their Gram matrix": (partial(gram, points), paths, 2 * functions**2 / peak),
+        "project on them": (
+            program(lambda x: matrix(x).project(scaling, x[:, :1]), points),
+            paths,
+            2 * functions / peak,
+        ),
+        "their Gram matrix": (
+            program(lambda x: matrix(x).gram(scaling), points),
+            paths,
+            2 * functions**2 / peak,
+        ),
     } | ({} if quick else inner_loop(mesh))
 
 

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..support.arrays import Index, Tree, pick
 from .device import on_cpu
@@ -23,6 +25,21 @@ def unfused(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
 def in_memory(tree: Tree) -> Tree:
     """Finish computing these arrays here. A loop that also updates a total in place is slow."""
     return _never_inlined(_jitted_copy, tree)
+
+
+@jax.custom_jvp
+def derivative_in_memory(values: Array) -> Array:
+    """The values, with a barrier in their derivative. Reverse mode drops the barriers above."""
+    return values
+
+
+@derivative_in_memory.defjvp
+def _barred_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    if not on_cpu():
+        return primals[0], tangents[0]
+    # Nothing is fused across a branch, and the transpose of a branch is one too.
+    always = lax.optimization_barrier(jnp.array(True))
+    return primals[0], lax.cond(always, lambda x: x, jnp.zeros_like, tangents[0])
 
 
 def fetch(tree: Tree, index: Index, axis: int = 0) -> Tree:

@@ -9,13 +9,15 @@ import operator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..support.arrays import by_row, matmul
-from .fusion import unfused
+from .fusion import in_memory, unfused
 
 # Up to this many rows, a written-out loop fuses with its neighbours and beats a reduction.
 _UNROLLED_ROWS = 8
+# Up to this many rows, a product with a matrix of zeros and ones beats scattering them.
+_MOST_MULTIPLIED_ROWS = 128
 # Sorted lists merged in one kernel; more would take long to compile.
 _MERGED_LISTS = 4
 
@@ -32,6 +34,20 @@ def row_sum(rows: Rows) -> Float[Array, "*paths"]:
 def repeated(values: Float[Array, "*paths"], count: int) -> Rows:
     """A broadcast whose transpose is a few additions, and not a slow reduction."""
     return jnp.stack([values] * count)
+
+
+def take_rows(rows: Rows, places: Int[Array, " rows"]) -> Rows:
+    """The row at each place, and zeros for a negative place."""
+    places = in_memory(places)
+    taken = rows.at[jnp.maximum(places, 0)].get(mode="promise_in_bounds")
+    return in_memory(jnp.where(by_row(places >= 0, rows), taken, 0))
+
+
+def add_rows(rows: Rows, places: Int[Array, " rows"]) -> Rows:
+    """The transpose of `take_rows`: each row is added to the one at its place."""
+    if len(rows) > _MOST_MULTIPLIED_ROWS:
+        return jax.ops.segment_sum(rows, places, len(rows))
+    return matmul((jnp.arange(len(rows))[:, None] == places).astype(rows.dtype), rows)
 
 
 def weighted_row_sum(weights: Float[Array, " rows"], rows: Rows) -> Float[Array, "*paths"]:

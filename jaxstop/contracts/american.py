@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..backend.fusion import fetch
 from ..models.model import Source
 from ..support.arrays import (
     Count,
@@ -15,7 +16,6 @@ from ..support.arrays import (
     as_array,
     concrete,
     namespace,
-    pick,
     real,
     safe_divide,
 )
@@ -50,7 +50,7 @@ class RichardsonGrids(Exercise):
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         (payoff,) = amounts
-        is_on_grid = by_mode(pick(self.on_grid, date.number), payoff)
+        is_on_grid = by_mode(fetch(self.on_grid, date.number), payoff)
         return HOLD, Action(payoff, ENDED, allowed=is_on_grid, may_pay_off=payoff > 0)
 
     def padded(self, length: int) -> Terms:

@@ -1,14 +1,15 @@
 """What can be done on a date, what it pays, and where it leads. The recursions know no more."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..backend.rows import add_rows, take_rows
 from ..support.arrays import Count, EitherArray, Index, Scalar, Values, by_row
 from ..support.checks import as_count
 from .payoffs import Memory, Payoff, Prices
@@ -42,19 +43,20 @@ class Action(NamedTuple):
         """For each mode, the cash and the value of the mode that follows."""
         return self.cash + self.following(later)
 
-    def lead_on(self, weights: ByMode) -> ByMode:
-        """Move each mode's weight to the mode that follows: the transpose of moving values back."""
-        return jax.linear_transpose(self.following, weights)(weights)[0]
-
     def following(self, later: ByMode) -> ByMode:
         """For each mode, the value of the mode that follows."""
+        return self._moved(take_rows, later)
+
+    def lead_on(self, weights: ByMode) -> ByMode:
+        """Move each mode's weight to the mode that follows: the transpose of `following`."""
+        return self._moved(add_rows, weights)
+
+    def _moved(self, move: Callable[[Array, Array], Array], rows: ByMode) -> ByMode:
         if self.next_mode is None:
-            return later
+            return rows
         if isinstance(self.next_mode, int) and self.next_mode == ENDED:
-            return jnp.zeros_like(later)
-        modes = jnp.broadcast_to(self.next_mode, len(later))
-        following = later.at[jnp.maximum(modes, 0)].get(mode="promise_in_bounds")
-        return jnp.where(by_row(modes != ENDED, later), following, 0)
+            return jnp.zeros_like(rows)
+        return move(rows, jnp.broadcast_to(self.next_mode, len(rows)))
 
 
 HOLD = Action()

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.fusion import unfused
+from ..backend.fusion import derivative_in_memory, unfused
 from ..contracts.terms import Amounts, Terms
 from ..support.arrays import Index, Scalar, Tree
 from .market import Market, Move
@@ -95,7 +95,7 @@ class Process(eqx.Module):
         return Observation(
             # A fit belongs to its date, and does not move with the date's time.
             features(jax.lax.stop_gradient(time), prices, move.state[self.assets :]),
-            amounts_on(self.terms, self.assets, time, move.state),
+            tuple(map(derivative_in_memory, amounts_on(self.terms, self.assets, time, move.state))),
             move.discount,
             move.likelihood,
             self.terms.payoff.survival(prices),

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..backend.chunks import Batch
+from ..backend.fusion import in_memory
 from ..backend.rows import row_sum, weighted_row_sum
 from ..models.correlation import CorrelationRoot
 from ..models.model import AssetMoments, Model
@@ -130,7 +131,7 @@ class Simulation(Market):
         """The state and the discount after one of the model's steps."""
         has_length = end > start
         end = jnp.where(has_length, end, start + _STAND_IN_LENGTH * jnp.maximum(start, 1))
-        following = self.model.step(start, end, state, shocks)
+        following = in_memory(self.model.step(start, end, state, shocks))
         discount = self.model.discount(start, end, state, shocks)
         return jnp.where(has_length, following, state), jnp.where(has_length, discount, 1)
 

@@ -22,7 +22,7 @@ MAX_FUNCTIONS = 5000
 
 Inputs = Float[Array, "inputs *paths"]
 # Each input as each region standardises it. Otherwise one row serves all regions.
-RegionInputs = list[Float[Array, "#regions *paths"]]
+RegionInputs = Sequence[Float[Array, "#regions *paths"]]
 
 
 class Basis(eqx.Module):

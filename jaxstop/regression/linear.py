@@ -1,10 +1,11 @@
 """A function that is linear in a basis."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..backend.fusion import unfused
+from ..backend.fusion import derivative_in_memory, unfused
 from .bases import Basis, RegionInputs
 from .regressor import Points
 from .standardization import Standardization
@@ -28,6 +29,7 @@ class LinearFit(eqx.Module):
             inputs = basis_inputs(basis, fit.standardization, points, is_hot=True)
             return basis.evaluate(fit.coefficients, inputs)
 
+        points = jax.tree.map(derivative_in_memory, Points(points.features, points.amounts[:1]))
         # Evaluating both regions costs no more than choosing each coefficient, and compiles sooner.
         fitted = in_own_region(unfused(in_every_region, self, points), points, self.in_the_money)
         return fitted if points.payoff is None else fitted + self.payoff_share * points.payoff
@@ -37,7 +39,9 @@ def basis_inputs(
     basis: Basis, standardization: Standardization | None, points: Points, is_hot: bool = False
 ) -> RegionInputs:
     inputs = basis.inputs(points.features, points.payoff)
-    return list(inputs[:, None]) if standardization is None else standardization(inputs, is_hot)
+    return (
+        jnp.unstack(inputs[:, None]) if standardization is None else standardization(inputs, is_hot)
+    )
 
 
 def in_own_region(values: Float[Array, "regions ..."], points: Points, in_the_money: bool) -> Array:

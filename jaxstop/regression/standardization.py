@@ -36,7 +36,7 @@ class Scaling(eqx.Module):
 
     def __call__(self, inputs: Inputs, is_hot: bool) -> RegionInputs:
         centred = inputs[:, None] - _aligned(self.centre, inputs)
-        return list(centred * _aligned(self.scale, inputs))
+        return jnp.unstack(centred * _aligned(self.scale, inputs))
 
 
 class Limits(eqx.Module):
@@ -60,10 +60,10 @@ class Whitening(eqx.Module):
         vectors = [self.centre] + ([self.limits.low, self.limits.high] if self.limits else [])
         if size > (_UNROLLED_INPUTS if is_hot else _ALWAYS_UNROLLED_INPUTS):
             centred = _centred(inputs[:, None], *(_aligned(x, inputs) for x in vectors))
-            return list(self._far_clipped(jax.vmap(matmul, (0, 1), 1)(self.matrix, centred)))
+            return jnp.unstack(self._far_clipped(jax.vmap(matmul, (0, 1), 1)(self.matrix, centred)))
         # Row by row, so that it joins the loop that reads it.
         entries = spread(self.matrix.reshape(len(self.matrix), -1), paths)
-        copies = [repeated(row, len(self.centre)) for row in inputs]
+        copies = [repeated(row, len(self.centre)) for row in jnp.unstack(inputs)]
         centred_rows = list(map(_centred, copies, *(spread(x, paths) for x in vectors)))
         rows = [
             functools.reduce(lax.add, map(lax.mul, entries[k * size :], centred_rows[: k + 1]))

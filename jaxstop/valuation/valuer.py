@@ -60,9 +60,13 @@ class Valuer(eqx.Module):
         schedule = self.process.schedule
         noise = self.process.market.noise(self.draws, batch, 0, schedule.length)
 
+        # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
+        # The inner checkpoint keeps that in one branch, the outer keeps the draws out of the store.
+        redone = functools.partial(jax.checkpoint, prevent_cse=False)
+
+        @redone
         def step(ledger: Ledger, date: Array) -> tuple[Ledger, None]:
-            # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
-            enter = jax.checkpoint(lambda x: self._enter(date, noise(date), x), prevent_cse=False)
+            enter = redone(lambda ledger: self._enter(date, noise(date), ledger))
             return when(date <= schedule.last, enter, ledger), None
 
         ones, nothing = jnp.ones(batch.size), jnp.zeros(batch.size)
