@@ -23,8 +23,6 @@ Item = TypeVar("Item")
 
 # A written-out sum runs near the processor's peak, but its compile time grows with its length.
 MAX_UNROLLED_TERMS = 340
-# A fused loop finds the polynomials again for each output, which with more costs more than a store.
-_MOST_FUSED_OUTPUTS = 2
 
 
 def count_terms(costs: Sequence[int], degree: int) -> int:
@@ -156,14 +154,9 @@ def evaluate(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _unrolled(terms: Terms, coefficients: Array, points: Sequence[Array]) -> Array:
-    paths, degree = points[0].shape[1:], top_degree(terms)
-    shape = (*coefficients.shape[:2], *paths)
-    if coefficients.shape[1] <= _MOST_FUSED_OUTPUTS:
-        tables = [hermite_values(jnp.broadcast_to(row[:, None], shape), degree) for row in points]
-    else:
-        factors = [(0, power) for power in range(degree + 1)]
-        stored = [in_memory(_factors(factors, row[None])) for row in points]
-        tables = [[jnp.broadcast_to(x[:, None], shape) for x in table] for table in stored]
+    paths = points[0].shape[1:]
+    rows = [jnp.broadcast_to(row[:, None], (*coefficients.shape[:2], *paths)) for row in points]
+    tables = [hermite_values(row, top_degree(terms)) for row in rows]
     coefficient = dict(zip(terms, spread(coefficients, paths), strict=True))
 
     def total(prefix: Term, rests: list[Term]) -> Array:

@@ -20,7 +20,9 @@ from .simulated import simulation_of
 FeatureMap: TypeAlias = Callable[[Array, Array, Array], Array]
 
 # Arrays that are only streamed through may be this many times as large as those kept in cache.
-STREAMED_SHARE = 16
+_STREAMED_SHARE = 16
+# Each further mode has its fit in two regions, its worths and its position.
+_ARRAYS_PER_MODE = 5
 
 
 class Observation(eqx.Module):
@@ -112,9 +114,11 @@ class Process(eqx.Module):
     def width(self, features: int, functions: int) -> int:
         """Roughly how many numbers a path keeps at once, which sets the size of a chunk."""
         draws = self.market.draws_per_step
-        at_one_date = 2 * (self.size + self.terms.modes + features) + draws
+        at_one_date = (
+            2 * (self.size + _ARRAYS_PER_MODE * (self.terms.modes - 1) + 1 + features) + draws
+        )
         whole_path = self.schedule.length * (draws + 2 * features + 4)
-        return max(at_one_date, max(whole_path, functions) // STREAMED_SHARE)
+        return max(at_one_date, max(whole_path, functions) // _STREAMED_SHARE)
 
 
 def amounts_on(terms: Terms, assets: int, time: Scalar, state: Array) -> Amounts:

@@ -1,6 +1,7 @@
 """The market of a model that is simulated here."""
 
 import dataclasses
+import functools
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..backend.chunks import Batch
-from ..backend.fusion import in_memory
+from ..backend.fusion import in_memory, unfused
 from ..backend.rows import row_sum, weighted_row_sum
 from ..models.correlation import CorrelationRoot
 from ..models.model import AssetMoments, Model
@@ -97,7 +98,9 @@ class Simulation(Market):
         if self.substeps == 1:
             state, discount = substep(state, select((starts, ends, noise, shifts), 0))
         else:
-            state, discounts = lax.scan(substep, state, (starts, ends, noise, shifts))
+            state, discounts = lax.scan(
+                functools.partial(unfused, substep), state, (starts, ends, noise, shifts)
+            )
             discount = discounts.prod(0)
         if shifts is None:
             return Move(state, discount, None)
@@ -131,7 +134,12 @@ class Simulation(Market):
         """The state and the discount after one of the model's steps."""
         has_length = end > start
         end = jnp.where(has_length, end, start + _STAND_IN_LENGTH * jnp.maximum(start, 1))
-        following = in_memory(self.model.step(start, end, state, shocks))
+        following = self.model.step(start, end, state, shocks)
+        if self.size > self.assets:
+            # A model stacks its prices on its other state, and the two are best computed apart.
+            following = jnp.concatenate(
+                in_memory([following[: self.assets], following[self.assets :]])
+            )
         discount = self.model.discount(start, end, state, shocks)
         return jnp.where(has_length, following, state), jnp.where(has_length, discount, 1)
 
