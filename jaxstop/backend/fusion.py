@@ -1,4 +1,4 @@
-"""A barrier to XLA's fusion."""
+"""Barriers to XLA's fusion."""
 
 from collections.abc import Callable
 

@@ -26,7 +26,8 @@ def pathwise_gradient(
     flat, unravel = ravel_pytree(common)
     if len(flat) + len(own) > _MOST_FORWARD_DIRECTIONS:
         values, pull_back, extras = jax.vjp(function, common, own, has_aux=True)
-        return values.sum(), extras, *pull_back(jnp.ones_like(values))
+        in_common, in_own = pull_back(jnp.ones_like(values))
+        return values.sum(), extras, in_common, in_own
 
     @functools.partial(jax.vmap, out_axes=(None, 0, None))
     def along(direction: Array) -> tuple[Array, Array, PyTree]:

@@ -102,15 +102,7 @@ class Valuer(eqx.Module):
         # Of two grids side by side, only the one with a positive weight is counted.
         actors = jnp.where(acting > 0, weight * acting, 0).sum()
         by_date = put(ledger.by_date, date, stop_gradient(jnp.stack([actors, *path_checks(seen)])))
-        return Ledger(
-            own_side(move.state),
-            position,
-            discount,
-            weight,
-            value,
-            european,
-            by_date,
-        )
+        return Ledger(own_side(move.state), position, discount, weight, value, european, by_date)
 
 
 def act(decision: Decision, position: ByMode, issuer_decides: bool) -> tuple[Array, ByMode, ByMode]:
