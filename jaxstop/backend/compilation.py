@@ -139,7 +139,7 @@ def _no_collecting() -> Iterator[None]:
 def _make_room() -> None:
     """Drop compiled code before it uses up the process's memory maps, which would abort it.
 
-    On a CPU each kernel takes three, and Linux's default limit holds about a hundred problems.
+    On a CPU each kernel takes three.
     """
     with contextlib.suppress(OSError):
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
