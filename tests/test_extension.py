@@ -135,7 +135,7 @@ class Neural(Regression):
     def parts(self, experiment, basis):
         if self.measure is None:
             return AlongPaths(experiment), GradientDescent()
-        return FromMeasure(experiment, self.measure, reuse=True), GradientDescent()
+        return FromMeasure(experiment, self.measure), GradientDescent()
 
 
 @pytest.mark.parametrize("measure", [None, js.LogNormal(3.6, 0.15)], ids=["paths", "measure"])

@@ -70,7 +70,9 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             arrays, others = eqx.partition(tuple(leaves), eqx.is_array)
             if stands_alone:
                 with _no_collecting():
-                    return _run(jitted.trace(arrays, (structure, others)), arrays)
+                    traced = jitted.trace(arrays, (structure, others))
+                    executable = _executable(traced)
+                return _run(executable, traced.out_info, arrays)
             return jitted(arrays, (structure, others))
 
     return wrapper
@@ -110,17 +112,22 @@ def _is_transformed(leaves: list[object]) -> bool:
     return is_under_jit or is_traced(leaves) or getattr(jax.config, "jax_disable_jit", False)
 
 
-def _run(traced: jax.stages.Traced, arrays: PyTree) -> PyTree:
-    attempt, executable = _attempt.get(), _executables.get(traced.jaxpr)
+def _executable(traced: jax.stages.Traced) -> Future[jax.stages.Compiled]:
+    executable = _executables.get(traced.jaxpr)
     if executable is None or (executable.done() and executable.exception()):
         thread = ThreadPoolExecutor(1)
         executable = _executables[traced.jaxpr] = thread.submit(
             traced.lower().compile, compiler_options()
         )
         thread.shutdown(wait=False)
+    return executable
+
+
+def _run(executable: Future[jax.stages.Compiled], shapes: PyTree, arrays: PyTree) -> PyTree:
+    attempt = _attempt.get()
     if attempt is not None and (attempt.is_rehearsal or not executable.done()):
         attempt.is_rehearsal = True
-        return jax.tree.map(lambda x: to_device(np.zeros(x.shape, x.dtype)), traced.out_info)
+        return jax.tree.map(lambda x: to_device(np.zeros(x.shape, x.dtype)), shapes)
     return executable.result()(arrays)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from ..support.arrays import Index, Tree, put, select, zeros
+from ..support.arrays import Flag, Index, Tree, put, select, zeros
 from .device import on_cpu
 
 
@@ -26,10 +26,17 @@ def padded_length(length: int) -> int:
     return next(size for size in sizes if size >= length)
 
 
+def branch(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """As `when`, for an update that is too dear to compute and drop on any device."""
+    if isinstance(needed, bool):
+        return update(carry) if needed else carry
+    return lax.cond(needed, update, lambda carry: carry, carry)
+
+
 def when(needed: Bool[Array, ""], update: Callable[[Tree], Tree], carry: Tree) -> Tree:
     """`update(carry)` if it is needed, else `carry`."""
     if on_cpu():
-        return lax.cond(needed, update, lambda carry: carry, carry)
+        return branch(needed, update, carry)
     return jax.tree.map(functools.partial(jnp.where, needed), update(carry), carry)
 
 

@@ -15,7 +15,7 @@ from ..regression.basis_matrix import Targets
 from ..regression.features import Features
 from ..regression.regressor import Points, Sample
 from ..sampling.draws import Draws
-from ..support.arrays import Index
+from ..support.arrays import Flag, Index
 
 MAX_STORED_BYTES = 8 * 2**30
 
@@ -32,6 +32,8 @@ class Experiment:
     antithetic: bool
     # Whether a target reads every later date, or the next alone.
     looks_to_the_end: bool
+    # Whether one set of draws serves every date.
+    pools_dates: Flag
 
     def check_size(self, store: PyTree) -> None:
         """Called while tracing, when nothing has been allocated yet."""
@@ -47,11 +49,16 @@ class Experiment:
 class Design(abc.ABC):
     """A design of the experiment. What it stores is carried from each date to the one before."""
 
+    @property
+    def has_one_sample(self) -> bool:
+        """Whether the first store is known, when compiling, to hold the points of every date."""
+        return False
+
     @abc.abstractmethod
     def first_store(self) -> PyTree: ...
 
     @abc.abstractmethod
-    def draw(self, store: PyTree, date: Index) -> tuple[PyTree, Array | bool]:
+    def draw(self, store: PyTree, date: Index) -> tuple[PyTree, Flag]:
         """The store for a date, and whether its points are other than the last date's."""
 
     @abc.abstractmethod

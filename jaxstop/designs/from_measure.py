@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..backend.chunks import Batch
 from ..backend.loops import anywhere
@@ -18,10 +18,10 @@ from ..regression.regressor import Points, Sample
 from ..sampling.bits import derive
 from ..sampling.draws import Draws
 from ..sampling.sobol import Sobol
-from ..support.arrays import Index
+from ..support.arrays import Flag, Index
 from ..support.user_code import reads_first_argument
 from .design import Design, Experiment, points_of
-from .measures import Measure, is_homogeneous
+from .measures import Measure
 
 # The points U, and the observations of the paths X that start from them.
 Store = tuple[Points, Observation]
@@ -33,18 +33,27 @@ class FromMeasure(Design):
 
     experiment: Experiment
     measure: Measure
-    reuse: bool
+
+    @property
+    def has_one_sample(self) -> bool:
+        return self._shares_sample is True
 
     def first_store(self) -> Store:
         chunks = self.experiment.chunks
-        store = chunks.blank(jax.eval_shape(self._simulate, jnp.int32(0), chunks.batch(0)))
+        if self.has_one_sample:
+            date = self.experiment.process.schedule.last - 1
+            store = chunks.map(functools.partial(self._simulate, date))
+        else:
+            store = chunks.blank(jax.eval_shape(self._simulate, jnp.int32(0), chunks.batch(0)))
         self.experiment.check_size(store)
         return store
 
-    def draw(self, store: Store, date: Index) -> tuple[Store, Array]:
+    def draw(self, store: Store, date: Index) -> tuple[Store, Flag]:
         """Algorithm 1's two `Generate` steps. Padding draws nothing."""
+        if self.has_one_sample:
+            return store, False
         last = self.experiment.process.schedule.last
-        is_new = (date == last - 1) | ((date < last) & anywhere(~self._shares_sample()))
+        is_new = (date == last - 1) | (date < last) & anywhere(jnp.logical_not(self._shares_sample))
         simulate = functools.partial(self._simulate, jnp.int32(date))
         return self.experiment.chunks.refill(simulate, store, is_new), is_new
 
@@ -79,14 +88,14 @@ class FromMeasure(Design):
             state,
             noise,
             # A shared sample runs from the first date, and each date reads it shifted in time.
-            after=jnp.where(self._shares_sample(), 0, date),
+            after=jnp.where(self._shares_sample, 0, date),
             steps=length - 1 if experiment.looks_to_the_end else 1,
             antithetic=experiment.antithetic,
         )
 
     def _start(self, draws: Draws, date: Index, batch: Batch) -> tuple[Points, Array, Draws, int]:
         """The points, their states, and the draws with the number of dimensions used."""
-        process, pooled = self.experiment.process, self._shares_draws()
+        process, pooled = self.experiment.process, self.experiment.pools_dates
         draws = dataclasses.replace(draws, seed=derive(draws.seed, jnp.where(pooled, 0, date + 1)))
         state, used = self.measure.draw(process, date, pooled, draws, batch)
         arrival = Move(state[:, None], jnp.ones(()), None)
@@ -97,13 +106,10 @@ class FromMeasure(Design):
             used,
         )
 
-    def _shares_draws(self) -> Bool[Array, ""]:
-        is_allowed = self.reuse and not self.measure.varies_by_date
-        return is_homogeneous(self.experiment.process) & is_allowed
-
-    def _shares_sample(self) -> Bool[Array, ""]:
+    @property
+    def _shares_sample(self) -> Flag:
         """Whether all dates share what is observed, as well as the draws."""
-        return self._shares_draws() & (not self._reads_time)
+        return False if self._reads_time else self.experiment.pools_dates
 
     @functools.cached_property
     def _reads_time(self) -> bool:

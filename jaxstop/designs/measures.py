@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..backend.chunks import Batch, Chunks
 from ..backend.loops import fold
@@ -18,7 +18,7 @@ from ..regression.features import Features, LogPrices, RawPrices
 from ..regression.standardization import Scaling
 from ..sampling.draws import Draws
 from ..sampling.samplers import Independent
-from ..support.arrays import Count, Index, Numbers, as_array, pick, real
+from ..support.arrays import Count, Flag, Index, Numbers, as_array, concrete, pick, real
 from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, Domain, as_count
 from ..support.host import resized
 from .design import dispersed_start
@@ -29,7 +29,7 @@ class Measure(Checked):
 
     @abc.abstractmethod
     def draw(
-        self, process: Process, date: Index, pooled: Bool[Array, ""], draws: Draws, batch: Batch
+        self, process: Process, date: Index, pooled: Flag, draws: Draws, batch: Batch
     ) -> tuple[Float[Array, "size paths"], int]:
         """States for a date, or for all dates if `pooled`, and how many dimensions they took."""
 
@@ -42,9 +42,12 @@ class Measure(Checked):
         return self
 
 
-def is_homogeneous(process: Process) -> Bool[Array, ""]:
+def is_homogeneous(process: Process) -> Flag:
     """Whether every step from one date to the next follows the same law."""
-    return process.schedule.is_even & (process.market.homogeneous and not process.memory_size)
+    if not process.market.homogeneous or process.memory_size:
+        return False
+    is_even = concrete(process.schedule.is_even)
+    return process.schedule.is_even if is_even is None else bool(is_even)
 
 
 class Simulated(Measure):
@@ -69,7 +72,7 @@ class Simulated(Measure):
         return {"dispersion": NON_NEGATIVE}
 
     def draw(
-        self, process: Process, date: Index, pooled: Bool[Array, ""], draws: Draws, batch: Batch
+        self, process: Process, date: Index, pooled: Flag, draws: Draws, batch: Batch
     ) -> tuple[Float[Array, "size paths"], int]:
         schedule, market = process.schedule, process.market
         start, normals = dispersed_start(process, self.dispersion, draws, batch, spare=1)
@@ -146,7 +149,7 @@ class Gaussian(Measure):
         return Scaling(mean[None], 1 / std[None])
 
     def draw(
-        self, process: Process, date: Index, pooled: Bool[Array, ""], draws: Draws, batch: Batch
+        self, process: Process, date: Index, pooled: Flag, draws: Draws, batch: Batch
     ) -> tuple[Float[Array, "size paths"], int]:
         state, used, assets = process.start(batch.size), 0, process.assets
         if process.size > assets:

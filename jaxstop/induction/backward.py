@@ -18,13 +18,13 @@ from jaxtyping import Array, PyTree
 
 from ..backend.chunks import Placement
 from ..backend.compilation import compiled
-from ..backend.loops import when
+from ..backend.loops import branch, when
 from ..designs.design import Design, Experiment
 from ..process.pilots import price_range
 from ..process.process import Process, count_features
 from ..regression.regressor import Regressor
 from ..sampling.draws import Draws
-from ..support.arrays import zeros
+from ..support.arrays import Flag, zeros
 from ..support.progress import tick
 from .boundary import boundary_correction
 from .methods import Method
@@ -38,11 +38,11 @@ def backward_induction(
     # Under jit, so that finding their shapes and using them share one trace.
     prepare, fit = jax.jit(lambda *a: regressor.prepare(*a)), jax.jit(lambda *a: regressor.fit(*a))
 
-    def regress(store: PyTree, is_new: Array | bool, date: Array, carry: PyTree) -> PyTree:
+    def regress(store: PyTree, is_new: Flag, date: Array, carry: PyTree) -> PyTree:
         prepared, targets, rule = carry
         sample = design.sample(store, date)
         # G^-1 of (3.1), once for as long as the points last.
-        prepared = lax.cond(is_new, prepare, lambda *_: prepared, sample, date)
+        prepared = branch(is_new, lambda _: prepare(sample, date), prepared)
         # Y of (3.2) or (3.7), through v = max(f, c) of (3.5) on the later dates.
         targets = design.targets(store, date, functools.partial(method.target, rule), targets)
         # beta = G^-1 M'Y / M of (3.3), or least squares by (2.12); c = beta . psi by (3.4).
@@ -61,8 +61,11 @@ def backward_induction(
         return (store, carry), None
 
     store, dates = design.first_store(), jnp.arange(length - 1, dtype=jnp.int32)
-    sample = jax.eval_shape(design.sample, store, dates[0])
-    prepared = zeros(jax.eval_shape(prepare, sample, dates[0]))
+    sample = design.sample(store, dates[0])
+    if design.has_one_sample:
+        prepared = prepare(sample, dates[0])
+    else:
+        prepared = zeros(jax.eval_shape(prepare, sample, dates[0]))
     targets = sample.chunks.blank(jnp.zeros((rule.terms.modes, sample.chunks.size)))
     correction = jnp.zeros(rule.terms.modes) if method.correct_boundary else None
     learnt = zeros(Learnt(jax.eval_shape(fit, prepared, sample, targets), correction), length - 1)
@@ -73,7 +76,12 @@ def backward_induction(
 
 @compiled
 def learn(
-    process: Process, method: Method, draws: Draws, placement: Placement, progress: bool
+    process: Process,
+    method: Method,
+    draws: Draws,
+    pools_dates: Flag,
+    placement: Placement,
+    progress: bool,
 ) -> tuple[Learnt | None, Array | None]:
     """What is learnt, and a range of prices to plot it over. `method` is filled in and staged."""
     assert method.features is not None and method.paths is not None
@@ -82,7 +90,13 @@ def learn(
     functions = method.basis.checked_count(features, method.paths)
     chunks = placement.stored(method.paths, process.width(features, functions), draws.sampler.unit)
     experiment = Experiment(
-        process, method.features, draws, chunks, method.control, method.looks_to_the_end
+        process,
+        method.features,
+        draws,
+        chunks,
+        method.control,
+        method.looks_to_the_end,
+        pools_dates,
     )
     design, regressor = method.regression.parts(experiment, method.basis)
     rule = Rule(None, method.features, method.basis, process.terms, schedule.last)

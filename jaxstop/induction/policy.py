@@ -91,7 +91,7 @@ class Policy(Summary):
         count = len(self.dates)
         method = self.method.staged(self.assets, self.state_size)
         assert method.features is not None
-        learnt = resized(with_array_leaves(self._learnt), padded_length(count) - 1)
+        learnt = resized(self._learnt, padded_length(count) - 1)
         return Rule(learnt, method.features, method.basis, terms, to_device(np.int32(count - 1)))
 
     def _query(

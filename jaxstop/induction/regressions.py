@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from ..designs.along_paths import AlongPaths
 from ..designs.design import Design, Experiment
 from ..designs.from_measure import FromMeasure
-from ..designs.measures import Gaussian, Measure, Simulated
+from ..designs.measures import Gaussian, Measure, Simulated, is_homogeneous
+from ..process.process import Process
 from ..process.simulated import simulation_of
 from ..regression.bases import Basis
 from ..regression.basis_matrix import BasisMatrix
@@ -21,7 +22,7 @@ from ..regression.gram import InverseGram
 from ..regression.regressor import Regressor
 from ..regression.regressors import NormalEquations, Projection
 from ..regression.standardization import Scaling
-from ..support.arrays import Count, Index, Numbers, as_array
+from ..support.arrays import Count, Flag, Index, Numbers, as_array
 from ..support.checks import (
     NON_NEGATIVE,
     Checked,
@@ -49,6 +50,10 @@ class Regression(Checked):
     def sized_for(self, dates: int, length: int, assets: int) -> Self:
         """Checked against a problem, and with any rows by date padded to `length`."""
         return self
+
+    def pools_dates(self, process: Process) -> Flag:
+        """Whether one set of draws serves every date."""
+        return False
 
 
 class LeastSquares(Regression):
@@ -160,9 +165,12 @@ class PseudoRegression(Regression):
         measure = self.measure.sized_for(dates, length, assets)
         return eqx.tree_at(lambda regression: regression.measure, self, measure)
 
+    def pools_dates(self, process: Process) -> Flag:
+        return self.reuse and not self.measure.varies_by_date and is_homogeneous(process)
+
     def parts(self, experiment: Experiment, basis: Basis) -> tuple[Design, Regressor]:
         simulation_of(experiment.process.market, "PseudoRegression chooses where paths start")
-        design = FromMeasure(experiment, self.measure, self.reuse)
+        design = FromMeasure(experiment, self.measure)
         law = self._law_of_inputs(experiment, basis)
 
         def exact_gram(matrix: BasisMatrix, date: Index) -> InverseGram:

@@ -57,14 +57,12 @@ class Rule(eqx.Module):
 
     def step_back(self, date: Index, seen: Observation, later: ByMode) -> ByMode:
         """A date earlier, the value of following the rule, when `later` is collected afterwards."""
-        continuation = self.continuation(date, Points(seen.features, seen.amounts))
-        decision = self.decide(date, *own_side((seen.amounts, continuation)))
+        continuation, decision = self._on_arrival(date, seen)
         return self._discounted(date, seen, continuation, decision.realised(later))
 
     def fitted_step_back(self, date: Index, seen: Observation) -> ByMode:
         """A date earlier, the best fitted worth of any action."""
-        continuation = self.continuation(date, Points(seen.features, seen.amounts))
-        decision = self.decide(date, *own_side((seen.amounts, continuation)))
+        continuation, decision = self._on_arrival(date, seen)
         return self._discounted(date, seen, continuation, decision.value)
 
     def control_variate(self, date: Index, seen: Observation, continuation: OnSides) -> ByMode:
@@ -74,6 +72,10 @@ class Rule(eqx.Module):
         It is NaN where the payoff or the fit is, which would otherwise pass for holding.
         """
         return unfused(lambda *a: self._odd_part(date, *a), seen, continuation)
+
+    def _on_arrival(self, date: Index, seen: Observation) -> tuple[OnSides, Decision]:
+        continuation = self.continuation(date, Points(seen.features, seen.amounts))
+        return continuation, self.decide(date, *own_side((seen.amounts, continuation)))
 
     def _odd_part(self, date: Index, seen: Observation, continuation: OnSides) -> ByMode:
         is_sound = own_side(jnp.isfinite(seen.amounts[0] + continuation))

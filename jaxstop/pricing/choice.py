@@ -3,7 +3,7 @@
 from typing import Literal
 
 from ..contracts.contract import Contract
-from ..designs.measures import Simulated
+from ..designs.measures import Simulated, is_homogeneous
 from ..induction.methods import LongstaffSchwartz, Method
 from ..induction.regressions import LeastSquares, PseudoRegression, Regression
 from ..models.model import Model
@@ -12,7 +12,7 @@ from ..process.problem import Problem
 from ..process.process import Process
 from ..regression.bases import Hermite
 from ..sampling.sobol import Sobol
-from ..support.arrays import Count, concrete, stop_gradient
+from ..support.arrays import Count, stop_gradient
 from ..support.checks import as_count
 from . import budgets
 from .default_features import Chosen, default_features
@@ -77,11 +77,8 @@ def method_for(process: Process, paths: int | None, kind: str | None) -> Method:
 
 def _suits_pseudo(process: Process, functions: int) -> bool:
     """Whether one sample serves all dates, and that pays. Dates that jit hides pass for even."""
-    is_even = concrete(process.schedule.is_even)
     return (
-        process.market.homogeneous
-        and not process.memory_size
-        and (is_even is None or bool(is_even))
+        is_homogeneous(process) is not False
         and process.schedule.length <= _PSEUDO_MOST_DATES
         and functions >= _PSEUDO_LEAST_FUNCTIONS
     )

@@ -68,11 +68,10 @@ class Request:
         )
         process = process.with_importance(self._girsanov_shift if method.importance else None)
         draws = self._draws(method.sampler, self.seeds.fitting)
-        learnt, price_range = learn(process, staged, draws, self.placement, self.progress)
+        pooled = method.regression.pools_dates(process)
+        learnt, price_range = learn(process, staged, draws, pooled, self.placement, self.progress)
         learnt = resized(learnt, dates - 1)
-        status = _fit_status(
-            Status.of([*problem.conditions, *method.regression.conditions()]), learnt
-        )
+        status = _fit_status(Status.of(method.regression.conditions(), problem.status), learnt)
         sizes = process.assets, process.size
         return stop_gradient(
             Policy(method, problem.dates, status, problem.terms, learnt, price_range, *sizes)
@@ -100,7 +99,7 @@ class Request:
         if method is not None and policy is not None:
             raise ValueError("Give method, to fit a policy, or policy, to value one; not both.")
         policy = self.fit(method) if policy is None else self._checked(policy)
-        status = Status.of([*self.problem.conditions, _matching_dates(self.problem, policy)])
+        status = Status.of([_matching_dates(self.problem, policy)], self.problem.status)
         importance = policy.method.importance if importance is None else importance
         valuer = Valuer(
             process.with_importance(self._girsanov_shift if importance else None),

@@ -20,8 +20,9 @@ from ..support.arrays import (
     namespace,
     with_array_leaves,
 )
-from ..support.checks import Condition, enforce, require_type
+from ..support.checks import Condition, require_type
 from ..support.host import numpy_unless_traced
+from ..support.status import Status
 from .market import Market
 from .process import Process
 from .recorded import Recording
@@ -47,7 +48,7 @@ class Problem:
     contract: Contract
     dates: Float[Array, " dates"]
     terms: Terms
-    conditions: list[Condition]
+    status: Status
     fitting: Process
     valuation: Process
 
@@ -61,12 +62,11 @@ class Problem:
         dates, terms = contract.schedule(model), contract.terms(model)
         _check_terms(terms, model.assets)
         markets, reaches_dates = _markets(model, contract, dates)
-        conditions = [*model.conditions(), *contract.conditions(), *reaches_dates]
-        enforce(conditions)
+        status = Status.of([*model.conditions(), *contract.conditions(), *reaches_dates])
         schedule = schedule_of(dates)
         prepared = terms.padded(schedule.length).staged(model.assets)
         fitting, valuation = (Process(market, prepared, schedule) for market in markets)
-        return Problem(model, contract, dates, terms, conditions, fitting, valuation)
+        return Problem(model, contract, dates, terms, status, fitting, valuation)
 
     def moved(self, model: Model, elapsed: Scalar) -> Process:
         """The process under other parameters, once some time has passed. Its counts stay."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 
 @runtime_checkable
@@ -23,6 +23,8 @@ Numbers: TypeAlias = float | HasArray | Sequence[float | HasArray | Sequence[flo
 Count: TypeAlias = int | float | np.integer
 Scalar: TypeAlias = Float[Array, ""]
 Index: TypeAlias = int | Int[Array, ""]
+# A plain bool is known when compiling, so what it rules out costs nothing.
+Flag: TypeAlias = bool | Bool[Array, ""]
 # For arithmetic that runs in NumPy on concrete values and in JAX on traced ones.
 EitherArray: TypeAlias = Array | np.ndarray
 

@@ -20,7 +20,7 @@ class Status(eqx.Module):
     reasons: tuple[str, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(conditions: Iterable[Condition]) -> "Status":
+    def of(conditions: Iterable[Condition], earlier: "Status | None" = None) -> "Status":
         """Raise for a broken condition on concrete values, and flag one on traced values."""
         flags = []
         for condition in conditions:
@@ -29,7 +29,7 @@ class Status(eqx.Module):
             is_hidden = any(concrete(value) is None for value in values)
             fails = ~condition.holds(jnp, *values) if is_hidden else np.array(False)
             flags.append((condition.demand, fails))
-        return _stacked(flags)
+        return _stacked(flags, earlier)
 
     @staticmethod
     def flagging(flags: Mapping[str, EitherArray]) -> "Status":
@@ -66,6 +66,7 @@ class Status(eqx.Module):
 
 
 @numpy_unless_traced
-def _stacked(flags: list[tuple[str, EitherArray]]) -> Status:
+def _stacked(flags: list[tuple[str, EitherArray]], earlier: Status | None) -> Status:
     failed = namespace(flags).array([flag for _, flag in flags], bool)
-    return Status(failed, tuple(reason for reason, _ in flags))
+    status = Status(failed, tuple(reason for reason, _ in flags))
+    return status if earlier is None else earlier | status
