@@ -5,6 +5,7 @@ import functools
 
 import jax
 import numpy as np
+import pytest
 
 import jaxstop as js
 from reference import grids
@@ -15,6 +16,8 @@ MARKET = {"spot": 36.0, "rate": 0.06, "volatility": 0.2}
 MODEL = js.BlackScholes(**MARKET)
 PUT = js.Bermudan(js.Put(40.0), DATES)
 PLAIN = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=4), paths=2**14)
+
+unoptimised = pytest.mark.usefixtures("unoptimised")
 
 
 @functools.cache

@@ -24,4 +24,6 @@ def checked(function):
     )
     # beartype resolves `Self` only on whole classes, and `EitherArray` code may return NumPy's.
     is_beyond_it = "Self" in hints or "ndarray" in hints or "Values" in hints
-    return function if takes_input or is_beyond_it else _check(function)
+    # A nested function is defined anew in every trace, and its checker would be built anew too.
+    is_nested = "<locals>" in function.__qualname__
+    return function if takes_input or is_beyond_it or is_nested else _check(function)

@@ -15,6 +15,10 @@ from jaxstop.regression.regressor import Points, Sample
 from jaxstop.regression.regressors import NormalEquations, Projection
 from jaxstop.valuation.valuer import act
 
+from .common import unoptimised
+
+pytestmark = unoptimised
+
 MODES, PATHS = 3, 200
 
 

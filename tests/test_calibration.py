@@ -22,7 +22,8 @@ def test_recovers_the_volatility_behind_five_puts_and_compiles_only_its_optimise
     assert found.model.volatility == pytest.approx(0.31, abs=1e-3)
     assert np.abs(found.residuals.value).max() < 0.01
     with counting_compilations() as programs:
-        again = js.calibrate(dataclasses.replace(MODEL, volatility=2.0), puts, quotes, **OPTIONS)
+        far = dataclasses.replace(MODEL, volatility=2.0)
+        again = js.calibrate(far, puts, quotes, max_steps=2, **OPTIONS)
     assert again.steps > 1
     assert len(programs) == 1
 

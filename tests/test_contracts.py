@@ -16,6 +16,7 @@ from .common import (
     assert_lower_bound,
     assert_matches,
     grid_put,
+    unoptimised,
 )
 
 
@@ -157,6 +158,7 @@ EIGHT_PATHS = [
 ]
 
 
+@unoptimised
 def test_the_eight_paths_of_longstaff_and_schwartz():
     option = js.Bermudan(js.Put(1.1), [1, 2, 3])
     method = js.LongstaffSchwartz(js.LeastSquares(in_the_money=True), js.Hermite(degree=2))
@@ -183,6 +185,7 @@ def test_given_paths_are_split_and_their_finer_times_add_no_rights():
     assert result.method.paths == 100_000
 
 
+@unoptimised
 def test_an_american_on_given_paths_takes_their_times_up_to_its_maturity():
     paths, option = given_paths(), js.American(js.Put(40.0), 7 / 8)
     times = np.arange(1, 8) / 8
@@ -211,6 +214,7 @@ def test_given_paths_say_what_they_cannot_do():
             call()
 
 
+@unoptimised
 def test_a_receiver_swaption_without_volatility_takes_the_best_swap():
     model = js.HullWhite(js.Curve([2, 3], [0.08, 0.01]), 0.1, 0.0)
     option = js.BermudanSwaption(0.03, [1, 2], 4, payer=False, notional=100)

@@ -9,7 +9,17 @@ import pytest
 import jaxstop as js
 from reference import cases, europeans, grids
 
-from .common import KEY, MODEL, PLAIN, PUT, assert_lower_bound, assert_matches, grid_put, put_policy
+from .common import (
+    KEY,
+    MODEL,
+    PLAIN,
+    PUT,
+    assert_lower_bound,
+    assert_matches,
+    grid_put,
+    put_policy,
+    unoptimised,
+)
 
 
 @pytest.mark.parametrize(
@@ -155,11 +165,13 @@ def test_the_interval_covers_the_grid_value_at_its_rate():
     [js.Independent(), js.Antithetic(), js.Sobol(), js.Sobol(construction="principal")],
     ids=str,
 )
+@unoptimised
 def test_the_stated_error_is_the_spread_over_keys(sampler):
     policy = js.fit(MODEL, PUT, method=PLAIN, key=KEY)
-    results = [
-        js.price(MODEL, PUT, policy=policy, sampler=sampler, paths=2**13, key=key)
-        for key in jax.random.split(KEY, 200)
-    ]
-    values, errors = np.array([(result.value, result.stderr) for result in results]).T
+
+    def figures(key):
+        result = js.price(MODEL, PUT, policy=policy, sampler=sampler, paths=2**13, key=key)
+        return result.value, result.stderr
+
+    values, errors = np.array(jax.lax.map(figures, jax.random.split(KEY, 200)))
     assert 0.8 < values.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 1.25

@@ -7,6 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from .common import unoptimised
+
+pytestmark = unoptimised
+
 WORKER = str(Path(__file__).with_name("device_worker.py"))
 ISOLATED = ["unshare", "--user", "--map-root-user", "--net"]
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import jaxstop as js
 from reference import cases
 
-from .common import DATES, KEY, MODEL, PLAIN, PUT, put_policy
+from .common import DATES, KEY, MODEL, PLAIN, PUT, put_policy, unoptimised
 
 
 @pytest.mark.parametrize(
@@ -46,6 +46,7 @@ def test_results_print_short():
     assert "<table" in result._repr_html_()
 
 
+@unoptimised
 def test_progress_shows_a_bar_and_leaves_nothing_when_off(capsys):
     options = {"method": PLAIN, "key": KEY, "paths": 64, "outer_paths": 128, "inner_paths": 64}
     jax.block_until_ready(js.bounds(MODEL, PUT, progress=True, **options))
@@ -86,6 +87,7 @@ def test_continuation_value_is_drawn_against_the_payoff(ax):
     assert payoff.get_ydata()[0] == 10 > continuation.get_ydata()[0] > 9
 
 
+@unoptimised
 def test_two_assets_have_a_region_and_no_boundary(ax):
     policy = js.fit(*cases.max_call(2, 4), method=PLAIN, key=KEY)
     (shaded,) = js.plot_exercise_region(policy, 2, ax=ax).collections[0].get_paths()
@@ -95,6 +97,7 @@ def test_two_assets_have_a_region_and_no_boundary(ax):
         js.plot_exercise_boundary(policy, ax=ax)
 
 
+@unoptimised
 def test_coverage_shows_the_measure_where_it_is(ax):
     band = js.plot_measure_coverage(MODEL, PUT, js.LogNormal(np.log(50), 0.1), ax=ax).collections[0]
     heights = band.get_paths()[0].vertices[:, 1]

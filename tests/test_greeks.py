@@ -9,7 +9,7 @@ import pytest
 import jaxstop as js
 from reference import americans, cases, grids
 
-from .common import DATES, KEY, MARKET, MODEL, PLAIN, PUT, assert_matches, grid_put
+from .common import DATES, KEY, MARKET, MODEL, PLAIN, PUT, assert_matches, grid_put, unoptimised
 
 
 def test_greeks_of_the_put_with_fifty_dates():
@@ -133,6 +133,7 @@ def digital(t, x):
     return jnp.where(x[0] < 33, 1.0, 0.0)
 
 
+@unoptimised
 def test_a_digital_is_refused():
     with pytest.raises(NotImplementedError, match="ramp"):
         jax.grad(european)(36.0, digital)

@@ -12,7 +12,18 @@ import pytest
 import jaxstop as js
 from reference import grids
 
-from .common import DATES, KEY, MARKET, MODEL, PLAIN, PUT, assert_lower_bound, grid_put, put_policy
+from .common import (
+    DATES,
+    KEY,
+    MARKET,
+    MODEL,
+    PLAIN,
+    PUT,
+    assert_lower_bound,
+    grid_put,
+    put_policy,
+    unoptimised,
+)
 
 
 def model(**changes):
@@ -74,6 +85,7 @@ def test_bad_input_is_refused_by_name(message):
         REFUSED[message]()
 
 
+@unoptimised
 def test_a_bad_value_under_vmap_spoils_only_its_element():
     def result(volatility):
         return js.price(model(volatility=volatility), PUT, method=PLAIN, paths=4096, key=KEY)
@@ -149,6 +161,7 @@ def test_perfect_correlation(sign):
     )
 
 
+@unoptimised
 def test_with_nothing_in_the_money_the_policy_holds_and_records_it():
     option = js.Bermudan(js.Put(25.0), [1e-4, 0.5, 0.75, 1.0])
     method = dataclasses.replace(PLAIN, regression=js.LeastSquares(in_the_money=True))

@@ -15,7 +15,7 @@ from jaxstop.process.problem import Problem
 from jaxstop.sampling.draws import Draws
 from reference import cases, europeans, grids
 
-from .common import KEY, PLAIN, assert_lower_bound, assert_matches
+from .common import KEY, PLAIN, assert_lower_bound, assert_matches, unoptimised
 
 
 class OwnModel(js.Model):
@@ -150,7 +150,7 @@ def test_merton_has_an_intensity_derivative_at_zero():
 
 
 def test_heston_without_vol_of_variance_is_black_scholes():
-    model = js.Heston(**EQUITY | HESTON | {"vol_of_variance": 0.0})
+    model = js.Heston(**EQUITY | HESTON | {"vol_of_variance": 0.0}, steps_per_year=1)
     found = js.greeks(
         model,
         js.Bermudan(js.Put(100.0), [2.0]),
@@ -160,7 +160,7 @@ def test_heston_without_vol_of_variance_is_black_scholes():
         key=KEY,
     )
     assert_matches(
-        found.price, europeans.black_scholes(100.0, 2.0, **EQUITY, volatility=0.0348**0.5), 1e-3
+        found.price, europeans.black_scholes(100.0, 2.0, **EQUITY, volatility=0.0348**0.5), 1e-5
     )
     assert all(np.isfinite(leaf) for leaf in jax.tree.leaves(found.sensitivities))
 
@@ -172,6 +172,7 @@ def test_curves_by_asset_give_the_exact_covariance_across_their_knots():
     np.testing.assert_allclose(np.cov(np.log(prices[0])), [[0.1, cross], [cross, 0.106]], rtol=0.02)
 
 
+@unoptimised
 def test_dividends_are_paid_when_due_even_several_in_a_step_or_on_a_date():
     dividends = js.CashDividends([0.2, 0.4, 1.0, 5.0], [1.0, 2.0, 3.0, 4.0])
     prices, discounts = simulate(
@@ -221,6 +222,7 @@ def test_bermudan_prices_match_finite_differences(name, regression):
     assert_lower_bound(result, row["value"], loss=2.5e-3, accuracy=3e-4)
 
 
+@unoptimised
 def test_steps_too_long_for_a_traced_contract_give_nan_and_the_mend():
     value = jax.jit(
         lambda option: js.price(

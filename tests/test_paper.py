@@ -13,7 +13,17 @@ from jaxstop.sampling.bits import derive, seeds_from
 from jaxstop.sampling.samplers import independent_normals
 from reference import cases, europeans
 
-from .common import KEY, MARKET, MODEL, PLAIN, PUT, assert_lower_bound, assert_matches, grid_put
+from .common import (
+    KEY,
+    MARKET,
+    MODEL,
+    PLAIN,
+    PUT,
+    assert_lower_bound,
+    assert_matches,
+    grid_put,
+    unoptimised,
+)
 
 PATHS, DATES, MEAN, STD, STEP = 5003, 4, 4.5, 0.3, 0.75
 DISCOUNT = np.exp(-0.05 * STEP)
@@ -67,6 +77,7 @@ def plain_fit(longstaff_schwartz, pseudo, reuse):
         )
     ),
 )
+@unoptimised
 def test_agrees_with_plain_numpy_on_the_same_draws(recursion, kind):
     pseudo = js.PseudoRegression(js.LogNormal(MEAN, STD), reuse=kind == "reused")
     method = recursion(
@@ -140,6 +151,7 @@ def test_variants_find_the_projection_of_the_european_value(variant):
     )
 
 
+@unoptimised
 def test_a_fit_uses_the_gram_matrix_that_it_is_told_to():
     def values(basis, **options):
         regression = js.PseudoRegression(MEASURE, **options)

@@ -10,7 +10,7 @@ import jaxstop as js
 from jaxstop.backend.compilation import compiled
 from jaxstop.backend.rows import largest_rows
 
-from .common import KEY
+from .common import KEY, unoptimised
 
 
 def normals(*shape):
@@ -35,6 +35,7 @@ def test_hermite_is_orthonormal_by_quadrature(features, degree, count):
         (js.Hermite(degree=3), 12),
     ],
 )
+@unoptimised
 def test_fast_kernels_agree_with_the_basis_matrix(basis, inputs):
     points, weights = normals(inputs, 4096), normals(1, 4096) ** 2
     design = np.asarray(basis.matrix(points), float)

@@ -15,7 +15,17 @@ from jaxstop.regression import standardization
 from jaxstop.storage.description import CLASSES
 
 from . import saved_policies
-from .common import DATES, KEY, MODEL, PLAIN, PUT, assert_lower_bound, grid_put, put_policy
+from .common import (
+    DATES,
+    KEY,
+    MODEL,
+    PLAIN,
+    PUT,
+    assert_lower_bound,
+    grid_put,
+    put_policy,
+    unoptimised,
+)
 
 FIXTURES = Path(__file__).with_name("fixtures")
 CASES = saved_policies.cases()
@@ -43,6 +53,7 @@ def test_a_version_1_file_still_prices():
 
 
 @pytest.mark.parametrize("name", CASES)
+@unoptimised
 def test_files_of_version_1_give_the_answers_that_they_gave_when_written(name):
     case, path = CASES[name], FIXTURES / "version1" / name
     policy = js.load(path.with_suffix(".npz"), **dict(case.supplied))
@@ -68,6 +79,7 @@ def test_every_kind_of_policy_is_saved_whole(name, tmp_path):
     assert eqx.tree_equal(js.load(tmp_path / "again.npz", **supplied), policy, typematch=True)
 
 
+@unoptimised
 def test_a_file_keeps_its_meaning_when_the_code_is_tuned(monkeypatch):
     case, path = CASES["contest"], FIXTURES / "version1" / "contest"
     in_order = polynomials.list_terms

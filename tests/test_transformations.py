@@ -17,7 +17,17 @@ from jaxstop.backend.compilation import compiled
 from jaxstop.induction import policy as policy_module
 from jaxstop.process import schedule
 
-from .common import DATES, KEY, MODEL, PLAIN, PUT, assert_lower_bound, compiles_nothing, grid_put
+from .common import (
+    DATES,
+    KEY,
+    MODEL,
+    PLAIN,
+    PUT,
+    assert_lower_bound,
+    compiles_nothing,
+    grid_put,
+    unoptimised,
+)
 
 PSEUDO = js.TsitsiklisVanRoy(
     js.PseudoRegression(js.LogNormal(3.6, 0.2)), js.Hermite(degree=4), paths=2**16
@@ -29,6 +39,7 @@ def put_value(spot=36.0, strike=40.0, maturity=1.0, **options):
     return js.price(js.BlackScholes(spot, 0.06, 0.2), option, key=KEY, paths=2**16, **options).value
 
 
+@unoptimised
 def test_one_fit_serves_a_vmap_over_spots():
     policy, spots = js.fit(MODEL, PUT, method=PSEUDO, key=KEY), jnp.array([32.0, 36.0, 44.0])
     batched = jax.vmap(lambda spot: put_value(spot, policy=policy))(spots)
@@ -37,6 +48,7 @@ def test_one_fit_serves_a_vmap_over_spots():
     )
 
 
+@unoptimised
 def test_vmap_over_whole_fits_equals_a_loop():
     inputs = jnp.array([[36.0, 40.0, 1.0], [38.0, 39.0, 0.5]])
     batched = jax.vmap(lambda row: put_value(*row, method=PSEUDO))(inputs)
@@ -75,6 +87,7 @@ def test_a_schedule_of_a_nearby_length_compiles_nothing_and_has_its_own_price(ve
     ],
     ids=["American", "swing", "swaption"],
 )
+@unoptimised
 def test_padding_the_dates_changes_no_price(contract, monkeypatch):
     def value(count):
         model, method = js.HullWhite(0.05, 0.1, 0.01), dataclasses.replace(PLAIN, control=True)
@@ -91,6 +104,7 @@ def test_padding_the_dates_changes_no_price(contract, monkeypatch):
     np.testing.assert_allclose(padded.exercise_probability, exact.exercise_probability, atol=1e-3)
 
 
+@unoptimised
 def test_a_jitted_caller_is_traced_once():
     chex.clear_trace_counter()
 
@@ -103,6 +117,7 @@ def test_a_jitted_caller_is_traced_once():
     assert result(js.BlackScholes(30, 0, 1), js.Bermudan(js.Put(20), [1, 2, 3, 7])).status.ok
 
 
+@unoptimised
 def test_an_american_finds_its_dividends_under_jit():
     model = js.BlackScholes(36.0, 0.06, 0.2, cash_dividends=js.CashDividends([0.3, 2.0], [2, 2]))
     option = js.American(js.Call(30.0), 1.0, steps=2)
@@ -115,6 +130,7 @@ def test_an_american_finds_its_dividends_under_jit():
     assert traced.value == pytest.approx(float(eager.value), rel=1e-4)
 
 
+@unoptimised
 def test_float32_agrees_with_float64():
     single = put_value(method=PLAIN)
     with jax.enable_x64():
@@ -125,12 +141,14 @@ def test_float32_agrees_with_float64():
     assert float(default) == pytest.approx(float(put_value()), rel=1e-4)
 
 
+@unoptimised
 def test_the_chunk_size_changes_only_rounding():
     assert put_value(method=PLAIN, chunk_size=256) == pytest.approx(
         float(put_value(method=PLAIN)), rel=1e-4
     )
 
 
+@unoptimised
 def test_valuation_is_independent_of_a_fit_with_the_same_key():
     option = js.Bermudan(js.Put(40), [0.0, 1.0])
     method = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=0), paths=64)
@@ -160,6 +178,7 @@ def test_exports_for_accelerators_at_full_precision_without_callbacks(verb, monk
     assert jaxpr.count(" cond[") - jaxpr.count("branches_platforms") <= 1
 
 
+@unoptimised
 def test_the_accelerators_branch_gives_the_same_figures(monkeypatch):
     def figures():
         option = js.Bermudan(js.Put(40.0), [0.4, 0.7, 1.0])
@@ -183,17 +202,23 @@ def test_tuning_follows_the_device_of_the_arguments(monkeypatch):
 
 MANY_PROBLEMS = """
 import mmap, jax, jaxstop as js
-jax.numpy.ones(2).block_until_ready()
-spare = LIMIT - open("/proc/self/maps").read().count("\\n") - 1200
-ballast = [mmap.mmap(-1, 1) for _ in range(spare)]
 method = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=1), paths=64)
-for count in (2, 3, 4):
+def fit(count):
     option = js.Bermudan(js.Put(1), js.evenly_spaced(1, count))
-    result = js.price(js.BlackScholes(1, 0, 1), option, method=method, key=jax.random.key(0))
-    assert result.status.ok
+    return js.fit(js.BlackScholes(1, 0, 1), option, method=method, key=jax.random.key(0))
+def maps():
+    return open("/proc/self/maps").read().count("\\n")
+fit(2)
+before = maps()
+fit(4)
+# Too few are left for a third program, unless the first two are dropped.
+spare = (maps() - before) // 2
+ballast = [mmap.mmap(-1, 1) for _ in range(LIMIT - maps() - spare)]
+assert fit(7).status.ok
 """
 
 
+@unoptimised
 def test_a_process_short_of_memory_maps_goes_on_pricing():
     limit = Path("/proc/sys/vm/max_map_count")
     if not limit.exists() or int(limit.read_text()) > 2**18:

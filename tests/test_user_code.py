@@ -16,7 +16,9 @@ import pytest
 import jaxstop as js
 from jaxstop.support.staging import example, stage
 
-from .common import DATES, KEY, MODEL, PLAIN, PUT, compiles_nothing
+from .common import DATES, KEY, MODEL, PLAIN, PUT, compiles_nothing, unoptimised
+
+pytestmark = unoptimised
 
 
 def today(payoff, model=MODEL):
