@@ -9,7 +9,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
 from ..support.arrays import Index, Tree, pick
-from .device import on_cpu
+from .device import has_classic_emitter, on_cpu
 
 
 def unfused(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
@@ -45,6 +45,18 @@ def _barred_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 def fetch(tree: Tree, index: Index, axis: int = 0) -> Tree:
     """`pick`, held in memory. A loop that picks for itself is often not vectorised."""
     return _never_inlined(_jitted_pick, tree, index, axis)
+
+
+def stream(tree: Tree, index: Index) -> Tree:
+    """`fetch` for rows of paths. The older generator can read them in place while it computes."""
+    return pick(tree, index) if has_classic_emitter() else fetch(tree, index)
+
+
+def streaming(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """`unfused`, for a function whose arguments may come from `stream`."""
+    if has_classic_emitter():
+        return in_memory(function(*arguments))
+    return unfused(function, *arguments)
 
 
 _jitted_copy = jax.jit(lambda tree: jax.tree.map(lambda x: x + 0, tree))

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.fusion import fetch
+from ..backend.fusion import stream
 from ..backend.loops import fold, record
 from ..contracts.terms import ByMode
 from ..sampling.draws import Noise
@@ -44,6 +44,6 @@ def walk_back(process: Process, step_back: StepBack, future: Observation, after:
 
     def step(later: ByMode, turn: Index) -> ByMode:
         number = count - 1 - turn
-        return step_back(after + 1 + number, fetch(future, number), later)
+        return step_back(after + 1 + number, stream(future, number), later)
 
     return fold(step, jnp.zeros((process.terms.modes, paths)), count, steps)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch, Chunks, Placement
-from ..backend.fusion import in_memory
+from ..backend.fusion import in_memory, unfused
 from ..backend.loops import when
 from ..backend.rows import row_sum
 from ..contracts.terms import ByMode
@@ -66,7 +66,7 @@ class Valuer(eqx.Module):
 
         @redone
         def step(ledger: Ledger, date: Array) -> tuple[Ledger, None]:
-            enter = redone(lambda ledger: self._enter(date, noise(date), ledger))
+            enter = redone(functools.partial(self._enter, date, noise(date)))
             return when(date <= schedule.last, enter, ledger), None
 
         ones, nothing = jnp.ones(batch.size), jnp.zeros(batch.size)
@@ -79,7 +79,7 @@ class Valuer(eqx.Module):
         process = self.process
         rule = eqx.tree_at(lambda rule: rule.terms, self.rule, process.terms)
         move = process.move(date, ledger.state, noise, self.control)
-        seen = process.observe(rule.features, date, move)
+        seen = process.observe(functools.partial(unfused, rule.features), date, move)
         # Decisions are deaf to derivatives in the contract's terms, so that the exercise
         # boundary stays put when the strike moves.
         fixed_rule, time = stop_gradient((rule, process.schedule.time(date)))
