@@ -104,13 +104,11 @@ def _tables(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _directions(dimensions: int) -> np.ndarray:
-    """Sobol's recurrence on Joe and Kuo's polynomials and first numbers, which SciPy ships.
-
-    Asking `scipy.stats` would add a second of importing to the first price.
-    """
-    source = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    """Sobol's recurrence on Joe and Kuo's polynomials and first numbers."""
+    source = resources.files(__package__) / "joe_kuo.npz"
     with source.open("rb") as file, np.load(file) as data:
-        polynomials, first = data["poly"][:dimensions], data["vinit"][:dimensions]
+        polynomials = data["polynomials"][:dimensions].astype(np.int64)
+        first = data["first_numbers"][:, :dimensions].T.astype(np.int64)
     degrees = np.log2(polynomials).astype(int)
     numbers = np.pad(first, ((0, 0), (0, 32 - first.shape[1])))
     for bit in range(32):
