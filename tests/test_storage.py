@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import re
+import zipfile
 from pathlib import Path
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import pytest
 import jaxstop as js
 from jaxstop.backend import polynomials
 from jaxstop.regression import standardization
+from jaxstop.storage import archive
 from jaxstop.storage.description import CLASSES
 
 from . import saved_policies
@@ -129,6 +131,58 @@ def test_cut_damaged_and_foreign_files_are_refused(saved):
         np.savez(saved, **arrays)
         with pytest.raises(ValueError, match="not a jaxstop policy"):
             js.load(saved)
+
+
+def test_no_flipped_bit_in_a_header_loads_as_another_policy(tmp_path):
+    """The largest member is the one whose end NumPy's own reader would not reach."""
+    path, large = tmp_path / "large.npz", np.arange(2000, dtype=np.float32).reshape(20, -1)
+    archive.write_archive(path, {"large": large})
+    whole, refused = path.read_bytes(), 0
+    for bit in [*range(8 * 220), *range(-8 * 120, 0)]:
+        damaged = bytearray(whole)
+        damaged[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(damaged)
+        try:
+            arrays = archive.read_archive(path)
+        except ValueError:
+            refused += 1
+        else:
+            # A member that has gone missing is refused by whatever then looks for it.
+            assert all(name == "large" and np.array_equal(x, large) for name, x in arrays.items())
+    assert refused > 8 * 220
+
+
+def test_only_a_compressed_file_is_held_to_the_size_limit(saved, monkeypatch):
+    packed = saved.with_name("packed.npz")
+    with np.load(saved) as arrays:
+        np.savez_compressed(packed, **arrays)
+    assert eqx.tree_equal(js.load(packed), put_policy())
+    monkeypatch.setattr(archive, "MAX_INFLATED_BYTES", 1000)
+    assert eqx.tree_equal(js.load(saved), put_policy())
+    monkeypatch.delattr(zipfile.ZipFile, "open")
+    with pytest.raises(ValueError, match="past the size limit"):
+        js.load(packed)
+
+
+def test_a_header_that_asks_for_terabytes_is_refused(saved):
+    header = {"descr": "<f4", "fortran_order": False, "shape": (10**13,)}
+    with zipfile.ZipFile(saved, "a") as files, files.open("extra.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(member, header)
+    with pytest.raises(ValueError, match="damaged"):
+        js.load(saved)
+
+
+def test_saving_over_a_file_keeps_its_mode_and_its_symlink(saved):
+    link = saved.with_name("latest")
+    link.symlink_to(saved.name)
+    saved.write_bytes(b"")
+    saved.chmod(0o640)
+    js.save(put_policy(), link)
+    assert link.is_symlink()
+    assert saved.stat().st_mode & 0o777 == 0o640
+    assert eqx.tree_equal(js.load(saved), put_policy())
+    with pytest.raises(ValueError, match="regular file"):
+        js.save(put_policy(), saved.parent)
 
 
 def test_a_newer_file_is_refused(saved):

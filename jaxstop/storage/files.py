@@ -2,13 +2,9 @@
 
 import json
 import os
-import uuid
-import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import PyTree
 
 from ..contracts.functions import PayoffLike
 from ..induction.policy import Policy
@@ -18,6 +14,7 @@ from ..regression.features import FeaturesLike
 from ..support.arrays import is_traced
 from ..support.checks import require_type
 from . import version1
+from .archive import read_archive, write_archive
 from .description import decode, encode
 
 FORMAT, VERSION = "jaxstop policy", 2
@@ -25,6 +22,8 @@ FORMAT, VERSION = "jaxstop policy", 2
 
 def save(policy: Policy, path: str | os.PathLike[str]) -> None:
     """Write a policy to a file. An existing file is replaced whole or not at all.
+
+    It keeps its permissions, and a symlink goes on pointing to it.
 
     **Arguments:**
 
@@ -36,17 +35,7 @@ def save(policy: Policy, path: str | os.PathLike[str]) -> None:
         raise ValueError("policy is traced; return it from jit or vmap and save it outside.")
     arrays: dict[str, np.ndarray] = {}
     description = {"format": FORMAT, "version": VERSION, "policy": encode(policy, arrays)}
-    members: PyTree = {"description": np.array(json.dumps(description)), **arrays}
-    path = Path(path)
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        with temporary.open("xb") as file:
-            np.savez(file, **members)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    write_archive(Path(path), {"description": np.array(json.dumps(description)), **arrays})
 
 
 def load(
@@ -69,17 +58,12 @@ def load(
     **Returns:** the `Policy`.
     """
     supplied = {"features": features, "basis": basis, "payoff": payoff, "model": model}
-    damage = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError, RuntimeError)
-    with Path(path).open("rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            description = json.loads(str(arrays["description"]))
-            format_name, version = description["format"], int(description["version"])
-        except (*damage, ValueError, KeyError, TypeError) as error:
-            raise ValueError(
-                f"{path} is not a jaxstop policy, or is cut or damaged: {error}"
-            ) from None
+    try:
+        arrays = read_archive(Path(path))
+        description = json.loads(str(arrays["description"]))
+        format_name, version = description["format"], int(description["version"])
+    except (KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is not a jaxstop policy, or is cut or damaged: {error}") from None
     if format_name != FORMAT:
         raise ValueError(f"{path} is not a jaxstop policy: its format is {format_name!r}.")
     if version > VERSION:
@@ -91,6 +75,6 @@ def load(
         if version == 1:
             described = version1.upgrade(described, arrays)
         policy = decode(described, arrays, supplied)
-    except (AssertionError, AttributeError, LookupError, TypeError) as error:
+    except (AssertionError, AttributeError, LookupError, RecursionError, TypeError) as error:
         raise ValueError(f"{path} is a damaged jaxstop policy: {error!r}.") from None
     return policy
