@@ -46,6 +46,8 @@ from .regression.features import Largest, LogPrices, RawPrices, Smallest, Underl
 from .sampling.samplers import Antithetic, Independent
 from .sampling.sobol import Sobol
 from .storage.files import load, save
+from .support.dates import year_fractions
+from .support.status import AccuracyWarning
 from .valuation.dual import Bounds
 from .valuation.estimate import Estimate
 from .valuation.lower import Price
@@ -55,6 +57,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Accumulator",
+    "AccuracyWarning",
     "American",
     "Antithetic",
     "Bachelier",
@@ -119,4 +122,5 @@ __all__ = [
     "plot_measure_coverage",
     "price",
     "save",
+    "year_fractions",
 ]

@@ -63,3 +63,19 @@ def hull_white(fixed_rate, time, rate, mean_reversion, volatility):
     """A payer swaption on one yearly period, which is a put on a bond."""
     model, coupon = QuantLib.HullWhite(flat_curve(rate), mean_reversion, volatility), 1 + fixed_rate
     return coupon * model.discountBondOption(QuantLib.Option.Put, 1 / coupon, time, time + 1)
+
+
+def hull_white_swaption(expiry, periods, coupons, payer, rate, mean_reversion, volatility):
+    """On a flat curve, by integrating QuantLib's bond prices under the expiry's forward measure."""
+    model = QuantLib.HullWhite(flat_curve(rate), mean_reversion, volatility)
+    variance = volatility**2 * -np.expm1(-2 * mean_reversion * expiry) / (2 * mean_reversion)
+    normals = np.linspace(-7, 7, 2001)
+    bonds = np.array(
+        [
+            [model.discountBond(expiry, float(time), short_rate) for time in periods]
+            for short_rate in rate + np.sqrt(variance) * normals
+        ]
+    )
+    swap = bonds[:, 0] - bonds[:, -1] - bonds[:, 1:] @ coupons
+    payoff = np.maximum(swap if payer else -swap, 0)
+    return np.exp(-rate * expiry) * np.average(payoff, weights=np.exp(-(normals**2) / 2))

@@ -10,6 +10,7 @@ ENTRY_MODULES = (
     "jaxstop.plots",
     "jaxstop.pricing",
     "jaxstop.storage.files",
+    "jaxstop.support.dates",
 )
 
 

@@ -217,7 +217,7 @@ def test_given_paths_say_what_they_cannot_do():
 @unoptimised
 def test_a_receiver_swaption_without_volatility_takes_the_best_swap():
     model = js.HullWhite(js.Curve([2, 3], [0.08, 0.01]), 0.1, 0.0)
-    option = js.BermudanSwaption(0.03, [1, 2], 4, payer=False, notional=100)
+    option = js.BermudanSwaption(0.03, [1, 2], 4, payer=False, notional=100, periods=[1, 2, 4])
     bonds = np.exp(-np.array([0.16, 0.18]))
     result = js.price(model, option, method=PLAIN, paths=64, key=KEY)
     assert result.value == pytest.approx(100 * (1.06 * bonds[1] - bonds[0]), rel=1e-4)

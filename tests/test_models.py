@@ -44,6 +44,7 @@ HESTON = {
     "correlation": -0.64,
 }
 JUMPS = {"jump_intensity": 0.6, "jump_mean": -0.2, "jump_std": 0.25}
+TWO_VOLATILITIES = js.Curve([0.4, 2.0], [[0.1, 0.5], [0.4, 0.1]])
 CASES = [
     Case(
         js.BlackScholes,
@@ -166,8 +167,7 @@ def test_heston_without_vol_of_variance_is_black_scholes():
 
 
 def test_curves_by_asset_give_the_exact_covariance_across_their_knots():
-    volatility = js.Curve([0.4, 2.0], [[0.1, 0.5], [0.4, 0.1]])
-    prices, _ = simulate(js.BlackScholes([1, 1], 0.0, volatility, correlation=0.8), [1.0])
+    prices, _ = simulate(js.BlackScholes([1, 1], 0.0, TWO_VOLATILITIES, correlation=0.8), [1.0])
     cross = 0.8 * (0.4 * 0.05 + 0.6 * 0.04)
     np.testing.assert_allclose(np.cov(np.log(prices[0])), [[0.1, cross], [cross, 0.106]], rtol=0.02)
 
@@ -180,6 +180,46 @@ def test_dividends_are_paid_when_due_even_several_in_a_step_or_on_a_date():
     )
     left = 100 - np.exp(-0.1 * np.array([0.2, 0.4, 1.0])) @ [1, 2, 3]
     np.testing.assert_allclose(prices[:, 0] * discounts, left, rtol=1e-5)
+
+
+class Hybrid(js.Model):
+    """Wraps a built-in model, as a hybrid of several would."""
+
+    inner: js.Model
+    rate: float = 0.0
+
+    def initial_state(self):
+        return self.inner.initial_state()
+
+    def step(self, start, end, state, normals):
+        return self.inner.step(start, end, state, normals)
+
+
+class Subclass(js.BlackScholes):
+    def step(self, start, end, state, normals):
+        return super().step(start, end, state, normals)
+
+
+@unoptimised
+@pytest.mark.parametrize(
+    "inner",
+    [
+        js.BlackScholes([1, 1], 0.0, TWO_VOLATILITIES, correlation=[[1, 0.8], [0.8, 1]]),
+        js.BlackScholes(1, 0.1, 0.3, cash_dividends=js.CashDividends([0.3], [0.2])),
+        js.Bachelier([1, 1, 1], 0.0, 0.2, correlation=-0.4),
+        js.Heston(**EQUITY | HESTON, steps_per_year=3),
+    ],
+    ids=["curves", "dividends", "Bachelier", "Heston"],
+)
+def test_a_model_inside_a_users_own_keeps_its_correlation_and_its_steps(inner):
+    ours, theirs = (simulate(model, [1.0], 64)[0] for model in (Hybrid(inner), inner))
+    np.testing.assert_allclose(ours[:, : inner.assets], theirs, rtol=1e-5)
+
+
+@unoptimised
+def test_a_subclass_is_correlated_once():
+    models = (kind([1, 1], 0.0, 0.2, correlation=0.8) for kind in (Subclass, js.BlackScholes))
+    np.testing.assert_allclose(*(simulate(model, [1.0], 64)[0] for model in models), rtol=1e-5)
 
 
 def test_hull_white_reproduces_the_discount_factors_of_its_curve():

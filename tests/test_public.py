@@ -38,7 +38,9 @@ def test_the_api_reference_pins_every_name_and_signature():
     """Programs depend on these lines: add to them, but change or remove none."""
     pinned = re.findall(r"^- `(([\w.]+)\(.*\))`$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
     assert [signature(name) for _, name in pinned] == [line for line, _ in pinned]
-    assert {name.split(".")[0] for _, name in pinned} | set(RESULTS) == set(js.__all__)
+    assert {name.split(".")[0] for _, name in pinned} | {*RESULTS, "AccuracyWarning"} == set(
+        js.__all__
+    )
 
 
 def test_results_keep_their_attributes():
@@ -48,7 +50,7 @@ def test_results_keep_their_attributes():
 
 
 def test_constructors_keep_their_arguments_so_that_replace_works():
-    for kind in filter(inspect.isclass, (getattr(js, name) for name in js.__all__)):
+    for kind in filter(dataclasses.is_dataclass, (getattr(js, name) for name in js.__all__)):
         fields = {field.name for field in dataclasses.fields(kind) if field.init}
         assert {"self", *fields} == set(inspect.signature(kind.__init__).parameters), kind
     swing = js.Swing(js.Put(1), [1, 2, 3], rights=2)

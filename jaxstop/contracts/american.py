@@ -141,7 +141,9 @@ def _grids(fine: EitherArray, dividends: EitherArray) -> tuple[Array, Array]:
     """
     xp, counts = namespace(fine, dividends), np.arange(len(fine))
     fine_only = (counts > 0) & ((counts[-1] - counts) % 2 == 1)
-    around = xp.minimum(xp.append(dividends * (1 - _JUST_BEFORE), dividends), fine[-1])
+    # Today's spot is before a dividend today, so the moment after it comes a little later.
+    after = xp.where(dividends > 0, dividends, _JUST_BEFORE * fine[-1])
+    around = xp.minimum(xp.append(dividends * (1 - _JUST_BEFORE), after), fine[-1])
     dates = xp.concatenate([fine[fine_only], around, fine[~fine_only]])
     order = xp.argsort(dates, stable=True)
     # Of equal dates only the last counts, and it is on the coarse grid if any of them is.
@@ -153,5 +155,6 @@ def _grids(fine: EitherArray, dividends: EitherArray) -> tuple[Array, Array]:
 def _squeezed(dates: EitherArray, dividends: EitherArray) -> Array:
     """Speeds that squeeze the grid up to the first dividend. One step alone would be noisy."""
     xp = namespace(dates, dividends)
-    end = xp.append(dividends * (1 - _JUST_BEFORE), dates[-1]).min()
+    upcoming = xp.where(dividends > 0, dividends * (1 - _JUST_BEFORE), xp.inf)
+    end = xp.append(upcoming, dates[-1]).min()
     return xp.maximum(1 - safe_divide(dates, end), 0)

@@ -30,6 +30,10 @@ class Contract(Checked):
         """The contract with the counts that follow from the model's values, while they show."""
         return self
 
+    def expectations(self) -> Iterator[Condition]:
+        """What holds of a contract that says what its writer meant. A breach is only a doubt."""
+        yield from ()
+
     def has_dividend_dates(self, model: Source) -> bool:
         """Whether the schedule holds all the model's dividend times."""
         return False

@@ -7,16 +7,28 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..backend.loops import padded_length
 from ..backend.rows import row_sum
 from ..models.model import Source
-from ..support.arrays import EitherArray, Numbers, Scalar, as_array, by_row, namespace
-from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag
+from ..support.arrays import (
+    TIME_ROUNDING,
+    EitherArray,
+    Numbers,
+    Scalar,
+    as_array,
+    by_row,
+    namespace,
+)
+from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag, increasing
 from ..support.host import numpy_unless_traced
 from ..support.user_code import has_user_code
 from .contract import Dated, as_dates
 from .functions import FunctionPayoff
 from .payoffs import Memory, Payoff, Prices
 from .terms import SingleExercise, Terms
+
+# A yearly period with a long stub stays under this many years.
+_LONGEST_USUAL_PERIOD = 1.5
 
 
 @runtime_checkable
@@ -27,8 +39,8 @@ class BondModel(Protocol):
 class BermudanSwaption(Dated):
     """The right to enter a swap of a fixed rate against a floating leg worth par.
 
-    The fixed coupons fall on the later dates and on `maturity`, and accrue since the date
-    before. The model must have `bond_prices`, as `HullWhite` does.
+    Exercise enters the periods of the fixed leg that start then or later. The model must have
+    `bond_prices`, as `HullWhite` does.
 
     **Arguments:**
 
@@ -37,6 +49,11 @@ class BermudanSwaption(Dated):
     - `maturity`: when the swap ends, after the last of the dates.
     - `payer`: True to pay the fixed coupons, False to receive them.
     - `notional`: the swap's principal.
+    - `periods`: the fixed leg's start and then its payment times, of which the last is `maturity`.
+      By default they are `dates` and `maturity`, so a single date makes a single coupon.
+    - `accruals`: the share of a year's coupon that each period pays; by default its length.
+
+    >>> european = BermudanSwaption(0.06, dates=[5], maturity=10, periods=range(5, 11))
     """
 
     fixed_rate: Float[Array, "..."]
@@ -44,6 +61,8 @@ class BermudanSwaption(Dated):
     maturity: Float[Array, "..."]
     payer: bool = eqx.field(static=True)
     notional: Float[Array, "..."]
+    periods: Float[Array, "..."] | None = None
+    accruals: Float[Array, "..."] | None = None
 
     def __init__(
         self,
@@ -52,16 +71,31 @@ class BermudanSwaption(Dated):
         maturity: Numbers,
         payer: bool = True,
         notional: Numbers = 1.0,
+        *,
+        periods: Numbers | None = None,
+        accruals: Numbers | None = None,
     ) -> None:
         self.fixed_rate = as_array("fixed_rate", fixed_rate)
         self.dates = as_dates(dates)
         self.maturity = as_array("maturity", maturity)
         self.payer = as_flag("payer", payer)
         self.notional = as_array("notional", notional)
+        self.periods = None if periods is None else as_array("periods", periods, 1)
+        self.accruals = None if accruals is None else as_array("accruals", accruals, 1)
+        count = len(self.dates) if self.periods is None else self.periods.size - 1
+        if count < 1:
+            raise ValueError(
+                f"periods must list the fixed leg's start and then its payments; got {periods!r}."
+            )
+        if self.accruals is not None and self.accruals.shape not in ((), (count,)):
+            raise ValueError(
+                f"accruals must be one number, or one for each of the {count} periods; got "
+                f"{self.accruals.size}."
+            )
 
     @property
     def domains(self) -> Mapping[str, Domain]:
-        return {"notional": NON_NEGATIVE}
+        return {"notional": NON_NEGATIVE, "accruals": NON_NEGATIVE}
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
@@ -70,6 +104,30 @@ class BermudanSwaption(Dated):
             lambda _, maturity, dates: maturity > dates[-1],
             (self.maturity, self.dates),
         )
+        if self.periods is not None:
+            yield increasing("periods", self.periods)
+            yield Condition(
+                "periods must end at maturity",
+                lambda _, periods, end: abs(periods[-1] - end) <= TIME_ROUNDING * end,
+                (self.periods, self.maturity),
+            )
+            yield Condition(
+                "dates must not come after the last period starts, when no swap is left to enter",
+                lambda _, dates, periods: _enters(periods, dates[-1])[-1],
+                (self.dates, self.periods),
+            )
+
+    def expectations(self) -> Iterator[Condition]:
+        if self.periods is None and self.accruals is None:
+            yield Condition(
+                f"The swap has a coupon period of over {_LONGEST_USUAL_PERIOD} years, since by "
+                "default its coupons fall only on the later dates and on maturity. Give periods=, "
+                "the fixed leg's start and then its payment times",
+                lambda xp, dates, end: (
+                    xp.diff(xp.append(dates, end)).max() <= _LONGEST_USUAL_PERIOD
+                ),
+                (self.dates, self.maturity),
+            )
 
     def terms(self, model: Source) -> Terms:
         if not isinstance(model, BondModel):
@@ -86,10 +144,13 @@ class SwapValue(Payoff):
 
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
         swap = self.swaption
-        payments = jnp.append(swap.dates[1:], swap.maturity)
-        bonds = self.model.bond_prices(time, jnp.maximum(payments, time), prices[0])
-        accruals = jnp.where(payments > time, payments - swap.dates, 0)
-        value = 1 - bonds[-1] - swap.fixed_rate * row_sum(by_row(accruals, bonds) * bonds)
+        periods, accruals = _fixed_leg(swap)
+        enters = _enters(periods, time).astype(periods.dtype)
+        # A floating period is worth 1 at its start less 1 at its end.
+        floating = jnp.diff(jnp.pad(enters, 1))
+        fixed = jnp.pad(swap.fixed_rate * accruals * enters, (1, 0))
+        bonds = self.model.bond_prices(time, jnp.where(periods > time, periods, time), prices[0])
+        value = row_sum(by_row(floating - fixed, bonds) * bonds)
         return swap.notional * (value if swap.payer else -value)
 
     def staged(self, assets: int) -> Payoff:
@@ -100,11 +161,31 @@ class SwapValue(Payoff):
         return one_path.staged(assets)
 
     def padded(self, length: int) -> Payoff:
-        dates = _with_empty_periods(self.swaption.dates, self.swaption.maturity, length)
-        return eqx.tree_at(lambda payoff: payoff.swaption.dates, self, dates)
+        swaption = _with_empty_periods(self.swaption, length)
+        return eqx.tree_at(lambda payoff: payoff.swaption, self, swaption)
+
+
+def _fixed_leg(swap: BermudanSwaption) -> tuple[EitherArray, EitherArray]:
+    """Its periods and accruals, with their defaults filled in."""
+    xp = namespace(swap)
+    periods = xp.append(swap.dates, swap.maturity) if swap.periods is None else swap.periods
+    lengths = xp.diff(periods)
+    return periods, lengths if swap.accruals is None else swap.accruals * xp.ones_like(lengths)
+
+
+def _enters(periods: EitherArray, time: EitherArray) -> EitherArray:
+    """For each period, whether exercise at this time enters it."""
+    return periods[:-1] >= time - TIME_ROUNDING * periods[-1]
 
 
 @numpy_unless_traced
-def _with_empty_periods(dates: EitherArray, maturity: EitherArray, length: int) -> Array:
-    xp = namespace(dates, maturity)
-    return xp.append(dates, xp.full(length - len(dates), maturity))
+def _with_empty_periods(swap: BermudanSwaption, length: int) -> BermudanSwaption:
+    xp, (periods, accruals) = namespace(swap), _fixed_leg(swap)
+    extra = (0, padded_length(len(accruals)) - len(accruals))
+    dates = xp.pad(swap.dates, (0, length - len(swap.dates)), "edge")
+    return eqx.tree_at(
+        lambda swap: (swap.dates, swap.periods, swap.accruals),
+        swap,
+        (dates, xp.pad(periods, extra, "edge"), xp.pad(accruals, extra)),
+        is_leaf=lambda field: field is None,
+    )

@@ -99,7 +99,8 @@ class Policy(Summary):
     ) -> tuple[Array, Array, Array]:
         """The continuation value, the decision and the payoff."""
         count, index = len(self.dates), concrete(date)
-        is_whole = jnp.ndim(date) == 0 and jnp.issubdtype(jnp.result_type(date), jnp.integer)
+        number = date if index is None else index
+        is_whole = np.ndim(number) == 0 and np.issubdtype(getattr(number, "dtype", int), np.integer)
         if not is_whole or (index is not None and not -count <= index < count):
             raise ValueError(f"date must be an index into the {count} dates; got {date!r}.")
         rows, shape = as_rows("state", state, self.state_size)
@@ -123,7 +124,9 @@ class Policy(Summary):
         rows = [("method", f"{', '.join(parts)}, {method.paths} paths")]
         if (dates := np.asarray(self.dates)[np.asarray(self.degenerate)]).size:
             rows.append(("degenerate fit", f"on dates {numbers(np.unique(dates))}"))
-        return rows if status.ok.all() else [*rows, ("status", status.message)]
+        if not status.ok.all():
+            return [*rows, ("status", status.message)]
+        return [*rows, ("warning", status.message)] if status.doubtful.any() else rows
 
 
 @numpy_unless_traced

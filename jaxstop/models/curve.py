@@ -1,12 +1,23 @@
 """Market data that changes with time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..support.arrays import TIME_ROUNDING, Numbers, Scalar, as_array, by_row, matmul, safe_sqrt
+from ..support.arrays import (
+    TIME_ROUNDING,
+    EitherArray,
+    Numbers,
+    Scalar,
+    as_array,
+    by_row,
+    matmul,
+    namespace,
+    safe_divide,
+    safe_sqrt,
+)
 from ..support.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -17,6 +28,10 @@ from ..support.checks import (
     increasing,
     within,
 )
+from ..support.host import numpy_unless_traced
+
+# How far today's discount factor may be from 1.
+_FACTOR_ROUNDING = 1e-6
 
 
 class Curve(Checked):
@@ -27,6 +42,7 @@ class Curve(Checked):
     **Arguments:**
 
     - `times`: increasing times in years. `values[i]` holds up to `times[i]`, and the last for ever.
+      So the value at a time of 0 holds for no time at all.
     - `values`: one for each time, with a column an asset if they differ.
     """
 
@@ -42,15 +58,16 @@ class Curve(Checked):
 
         **Arguments:**
 
-        - `times`: increasing maturities in years.
+        - `times`: increasing maturities in years. The first may be today.
         - `rates`: the continuously compounded zero rate to each.
 
         **Returns:** a `Curve` to use as a model's `rate`.
         """
         times, rates = _by_time(times, "rates", rates)
-        accrued = jnp.diff(rates * by_row(times, rates), axis=0, prepend=0)
-        enforce([within("times", times, POSITIVE), increasing("times", times)])
-        return Curve(times, accrued / by_row(jnp.diff(times, prepend=0), rates))
+        enforce([within("times", times, NON_NEGATIVE), increasing("times", times)])
+        accrued = jnp.diff(rates * by_row(times, rates), axis=0, prepend=0.0)
+        lengths = by_row(jnp.diff(times, prepend=0.0), rates)
+        return Curve(times, jnp.where(lengths == 0, rates, safe_divide(accrued, lengths)))
 
     @staticmethod
     def from_discount_factors(times: Numbers, factors: Numbers) -> "Curve":
@@ -58,18 +75,27 @@ class Curve(Checked):
 
         **Arguments:**
 
-        - `times`: increasing maturities in years.
+        - `times`: increasing maturities in years. The first may be today.
         - `factors`: what 1 paid at each is worth today.
 
         **Returns:** a `Curve` to use as a model's `rate`.
         """
         times, factors = _by_time(times, "factors", factors)
-        enforce([within("factors", factors, POSITIVE)])
-        return Curve.from_zero_rates(times, -jnp.log(factors) / by_row(times, factors))
+        starts_at_one = Condition(
+            "factors must be 1 at time 0, and go on to a later time",
+            lambda xp, f, t: (t[0] > 0) | xp.all(abs(f[0] - 1) <= _FACTOR_ROUNDING) & (len(t) > 1),
+            (factors, times),
+        )
+        enforce([within("factors", factors, POSITIVE), starts_at_one])
+        maturities = by_row(times, factors)
+        rates = safe_divide(-jnp.log(factors), maturities)
+        # Today takes the rate that follows. Where jit hides a bad factor, it is NaN.
+        first = jnp.where(starts_at_one.holds(jnp, factors, times), rates[:2][-1:], jnp.nan)
+        return Curve.from_zero_rates(times, jnp.where(maturities == 0, first, rates))
 
     @property
     def domains(self) -> Mapping[str, Domain]:
-        return {"times": POSITIVE}
+        return {"times": NON_NEGATIVE}
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
@@ -83,10 +109,11 @@ class CashDividends(Checked):
     """Amounts by which the price drops at given times.
 
     On an exercise date that is also a dividend time, the holder sees the price after the drop.
+    Today differs: the spot is before a dividend at time 0, and exercise today sees the spot.
 
     **Arguments:**
 
-    - `times`: increasing ex-dividend times in years.
+    - `times`: increasing ex-dividend times in years. There may be none.
     - `amounts`: the cash paid at each, with a column an asset if they differ.
     """
 
@@ -94,11 +121,11 @@ class CashDividends(Checked):
     amounts: Float[Array, "..."]
 
     def __init__(self, times: Numbers, amounts: Numbers) -> None:
-        self.times, self.amounts = _by_time(times, "amounts", amounts)
+        self.times, self.amounts = _by_time(times, "amounts", amounts, least=0)
 
     @property
     def domains(self) -> Mapping[str, Domain]:
-        return {"times": POSITIVE, "amounts": NON_NEGATIVE}
+        return {"times": NON_NEGATIVE, "amounts": NON_NEGATIVE}
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
@@ -112,18 +139,23 @@ class CashDividends(Checked):
         times = self.times * (1 - TIME_ROUNDING)
         return matmul(((times > start) & (times <= end)).astype(times.dtype), self.amounts)
 
+    def paid_on_leaving(self, start: Scalar) -> Array:
+        """A dividend today, which no step ends on."""
+        return matmul(((self.times == 0) & (start <= 0)).astype(self.times.dtype), self.amounts)
+
 
 Term: TypeAlias = Curve | Float[Array, "..."]
 
 
-def _by_time(times: Numbers, name: str, values: Numbers) -> tuple[Array, Array]:
+def _by_time(times: Numbers, name: str, values: Numbers, least: int = 1) -> tuple[Array, Array]:
     times = jnp.atleast_1d(as_array("times", times, 1))
     values = jnp.atleast_1d(as_array(name, values, 2))
-    if len(times) != len(values) or not len(times):
+    if len(times) != len(values):
         raise ValueError(
-            f"times and {name} must have one length, at least 1; got {len(times)} and "
-            f"{len(values)}."
+            f"times and {name} must have one length; got {len(times)} and {len(values)}."
         )
+    if len(times) < least:
+        raise ValueError(f"times and {name} are empty; give at least one of each.")
     return times, values
 
 
@@ -171,3 +203,10 @@ def knots(*terms: Term) -> list[Array]:
 
 def is_flat(*terms: Term) -> bool:
     return not any(isinstance(term, Curve) for term in terms)
+
+
+@numpy_unless_traced
+def merged(times: Sequence[EitherArray], infinities: int = 0) -> Array:
+    """Several lists of times as one, in order."""
+    xp = namespace(times)
+    return xp.sort(xp.concatenate([*times, xp.full(infinities, xp.inf)]))

@@ -1,5 +1,6 @@
 """Correlated assets with Gaussian steps: Black-Scholes and Bachelier."""
 
+import abc
 from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
@@ -77,6 +78,15 @@ class Diffusion(Model):
             and self._dividend_times is None
         )
 
+    def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
+        root, normals = self._correlation_root(), jnp.asarray(normals)
+        return self._correlated_step(start, end, state, normals if root is None else root(normals))
+
+    @abc.abstractmethod
+    def _correlated_step(
+        self, start: Scalar, end: Scalar, state: State, shocks: Normals
+    ) -> Array: ...
+
     def _correlation_root(self) -> CorrelationRoot | None:
         return correlation_root(self.correlation, self.spot.size) if self.spot.size > 1 else None
 
@@ -133,14 +143,14 @@ class BlackScholes(Diffusion):
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains, "cash_dividends": NON_NEGATIVE}
 
-    def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
+    def _correlated_step(self, start: Scalar, end: Scalar, state: State, shocks: Normals) -> Array:
         deviation = deviation_over(self.volatility, start, end)
         drift = self._growth(start, end) - deviation**2 / 2
-        prices = state * jnp.exp(by_row(drift, state) + by_row(deviation, state) * normals)
-        if self.cash_dividends is None:
-            return prices
-        paid = by_row(self.cash_dividends.paid(start, end), state)
-        return jnp.maximum(prices - paid, _LEAST_SHARE_LEFT * prices)
+        change = jnp.exp(by_row(drift, state) + by_row(deviation, state) * shocks)
+        if (dividends := self.cash_dividends) is None:
+            return state * change
+        prices = _less(state, dividends.paid_on_leaving(start)) * change
+        return _less(prices, dividends.paid(start, end))
 
     def _mandatory_times(self) -> list[Array]:
         # Volatilities that change unevenly within a step would change its correlation.
@@ -148,7 +158,11 @@ class BlackScholes(Diffusion):
 
     @property
     def _is_lognormal(self) -> bool:
-        return self.cash_dividends is None
+        return self._dividend_times is None
+
+
+def _less(prices: Array, dividends: Array) -> Array:
+    return jnp.maximum(prices - by_row(dividends, prices), _LEAST_SHARE_LEFT * prices)
 
 
 class Bachelier(Diffusion):
@@ -170,12 +184,12 @@ class Bachelier(Diffusion):
 
     __init__ = Diffusion.__init__
 
-    def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
+    def _correlated_step(self, start: Scalar, end: Scalar, state: State, shocks: Normals) -> Array:
         growth = self._growth(start, end)
         deviation = deviation_over(self.volatility, start, end) * jnp.sqrt(
             average_decay(-2 * growth)
         )
-        return state * by_row(jnp.exp(growth), state) + by_row(deviation, state) * normals
+        return state * by_row(jnp.exp(growth), state) + by_row(deviation, state) * shocks
 
     def _mandatory_times(self) -> list[Array]:
         return knots(self.rate, self.volatility, self.dividend_yield)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import re
 from typing import ClassVar, Self
 
@@ -11,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.arrays import ANY_RANK, Numbers, Scalar, as_array
+from ..support.arrays import ANY_RANK, Numbers, Scalar, as_array, namespace
 from ..support.checks import Checked
 from .correlation import CorrelationRoot
-from .curve import CashDividends, Curve, Term, integral
+from .curve import CashDividends, Curve, Term, integral, merged
 
 State = Float[Array, "size *paths"]
 Normals = Float[Array, "factors *paths"]
@@ -51,8 +52,7 @@ class Source(Checked):
 
     @property
     def _dividend_times(self) -> Array | None:
-        dividends = getattr(self, "cash_dividends", None)
-        return dividends.times if isinstance(dividends, CashDividends) else None
+        return None
 
 
 class Model(Source):
@@ -124,7 +124,14 @@ class Model(Source):
     @property
     def max_step(self) -> float | Scalar | None:
         """The longest accurate step in years, or None if any step is exact."""
-        return None
+        steps = [model.max_step for model in self._inner_models if model.max_step is not None]
+        return functools.reduce(namespace(steps).minimum, steps) if steps else None
+
+    @property
+    def _dividend_times(self) -> Array | None:
+        times = [part.times for part in self._parts if isinstance(part, CashDividends)]
+        times += [x for model in self._inner_models if (x := model._dividend_times) is not None]
+        return merged(times) if any(map(len, times)) else None
 
     @property
     def _state_size(self) -> int:
@@ -137,11 +144,15 @@ class Model(Source):
 
     def _mandatory_times(self) -> list[Array]:
         """Times that a step must end on, and not straddle. Dividend times are added to them."""
-        return []
+        return [times for model in self._inner_models for times in model._mandatory_times()]
 
     def _correlation_root(self) -> CorrelationRoot | None:
-        """Correlates the normals before `step`; made once, outside the loops."""
+        """Lets a simulation correlate the normals itself, with a root that is made only once."""
         return None
+
+    def _correlated_step(self, start: Scalar, end: Scalar, state: State, shocks: Normals) -> Array:
+        """`step`, on normals that have been through `_correlation_root`."""
+        return self.step(start, end, state, shocks)
 
     def _vega_and_rho(self, gradient: Self) -> tuple[Array | None, Array | None]:
         return _parallel_shift(gradient, "volatility"), _parallel_shift(gradient, "rate")
@@ -149,6 +160,16 @@ class Model(Source):
     def _asset_moments(self, horizon: Scalar) -> AssetMoments | None:
         """How the assets move up to `horizon`; None leaves that to a pilot simulation."""
         return None
+
+    @property
+    def _parts(self) -> list[object]:
+        fields = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        return jax.tree.leaves(fields, lambda part: isinstance(part, Checked))
+
+    @property
+    def _inner_models(self) -> list["Model"]:
+        """A hybrid steps as finely as the models inside it."""
+        return [part for part in self._parts if isinstance(part, Model)]
 
     def _field(self, name: str, method: str) -> Term:
         if not hasattr(self, name):

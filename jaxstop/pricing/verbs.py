@@ -1,5 +1,9 @@
 """fit, price, bounds and greeks."""
 
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -16,6 +20,7 @@ from ..sampling.samplers import Sampler
 from ..support.arrays import Count, concrete, is_traced
 from ..support.checks import as_count
 from ..support.derivatives import JUMP_MESSAGE, first_order
+from ..support.host import Arguments
 from ..support.user_code import has_user_code
 from ..valuation.dual import Bounds, bracket
 from ..valuation.lower import Price, policy_value
@@ -23,8 +28,23 @@ from ..valuation.sensitivities import Greeks, sensitivities
 from . import budgets
 from .request import Request
 
+Outcome = TypeVar("Outcome", Policy, Price, Bounds, Greeks)
 
-@compiling_ahead
+
+def _verb(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """Compile ahead, and warn of the doubts that the result carries."""
+    run = compiling_ahead(function)
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Outcome:
+        result = run(*arguments, **options)
+        result.status.warn(stacklevel=2)
+        return result
+
+    return wrapper
+
+
+@_verb
 def fit(
     model: Model | Paths,
     contract: Contract,
@@ -52,7 +72,7 @@ def fit(
     return Request.of(model, contract, key, mesh, chunk_size, progress).fit(method)
 
 
-@compiling_ahead
+@_verb
 def price(
     model: Model | Paths,
     contract: Contract,
@@ -103,7 +123,7 @@ def price(
     )
 
 
-@compiling_ahead
+@_verb
 def bounds(
     model: Model,
     contract: Contract,
@@ -157,7 +177,7 @@ def bounds(
     return bracket(valuer, value, request.seeds, outer, inner, request.progress)
 
 
-@compiling_ahead
+@_verb
 def greeks(
     model: Model,
     contract: Contract,

@@ -2,26 +2,24 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..contracts.contract import Contract
 from ..contracts.terms import Terms
+from ..models.curve import merged
 from ..models.model import Model, Source
 from ..models.recorded import Paths
 from ..models.staged import staged_model
 from ..support.arrays import (
     TIME_ROUNDING,
-    EitherArray,
     Scalar,
     concrete,
-    namespace,
     with_array_leaves,
 )
 from ..support.checks import Condition, require_type
-from ..support.host import numpy_unless_traced
 from ..support.status import Status
 from .market import Market
 from .process import Process
@@ -63,6 +61,7 @@ class Problem:
         _check_terms(terms, model.assets)
         markets, reaches_dates = _markets(model, contract, dates)
         status = Status.of([*model.conditions(), *contract.conditions(), *reaches_dates])
+        status = status.expecting(contract.expectations())
         schedule = schedule_of(dates)
         prepared = terms.padded(schedule.length).staged(model.assets)
         fitting, valuation = (Process(market, prepared, schedule) for market in markets)
@@ -103,10 +102,11 @@ def _markets(
 
 
 def _simulation(model: Model, contract: Contract, equal_steps: int, cuts: int) -> Simulation:
+    staged = staged_model(model)
     return Simulation(
-        model=staged_model(model),
-        correlation_root=model._correlation_root(),
-        mandatory_times=_merged(_mandatory_times(model, contract), cuts) if cuts else None,
+        model=staged,
+        correlation_root=staged._correlation_root(),
+        mandatory_times=merged(_mandatory_times(model, contract), cuts) if cuts else None,
         assets=model.assets,
         size=model._state_size,
         factors=model.factors,
@@ -122,12 +122,6 @@ def _mandatory_times(model: Model, contract: Contract) -> list[Array]:
     if model._dividend_times is None or contract.has_dividend_dates(model):
         return model._mandatory_times()
     return [*model._mandatory_times(), model._dividend_times]
-
-
-@numpy_unless_traced
-def _merged(times: Sequence[EitherArray], infinities: int) -> Array:
-    xp = namespace(times)
-    return xp.sort(xp.concatenate([*times, xp.full(infinities, xp.inf)]))
 
 
 def _equal_steps(max_step: float | Scalar | None, schedule: Array) -> int:

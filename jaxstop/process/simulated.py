@@ -134,7 +134,7 @@ class Simulation(Market):
         """The state and the discount after one of the model's steps."""
         has_length = end > start
         end = jnp.where(has_length, end, start + _STAND_IN_LENGTH * jnp.maximum(start, 1))
-        following = self.model.step(start, end, state, shocks)
+        following = self.model._correlated_step(start, end, state, shocks)
         if self.size > self.assets:
             # A model stacks its prices on its other state, and the two are best computed apart.
             following = jnp.concatenate(

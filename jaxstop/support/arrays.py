@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .dates import is_calendar_value
+
 
 @runtime_checkable
 class HasArray(Protocol):
@@ -36,6 +38,9 @@ TIME_ROUNDING = 1e-6
 # NumPy's own limit, for arguments that may have any shape.
 ANY_RANK = 32
 
+_NUMBERS = "a real number or a regular array of them"
+_IN_YEARS = "in years from today (jaxstop.year_fractions converts calendar dates)"
+
 
 def real() -> np.dtype:
     """Float32, or float64 when JAX has it enabled."""
@@ -53,15 +58,17 @@ def namespace(*trees: PyTree) -> ModuleType:
 
 def as_array(name: str, value: object, max_rank: int = 0) -> Array:
     """Convert to one array type, so that an int, a float and an array share a trace."""
+    is_calendar = False
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        if array.dtype.kind == "O" and value is not None:
+        is_calendar = array.dtype.kind in "OUMm" and any(map(is_calendar_value, array.ravel()))
+        if array.dtype.kind == "O" and value is not None and not is_calendar:
             array = array.astype(float)
         if array.dtype.kind in "OUSMmc":
             raise TypeError
     except (TypeError, ValueError):
         raise ValueError(
-            f"{name} must be a real number or a regular array of them, got {value!r}."
+            f"{name} must be {_IN_YEARS if is_calendar else _NUMBERS}, got {value!r}."
         ) from None
     if array.ndim > max_rank:
         wanted = f"have at most {max_rank} axes" if max_rank else "be one number"

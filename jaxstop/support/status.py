@@ -1,5 +1,7 @@
-"""Why a figure is NaN."""
+"""Why a figure is NaN, or in doubt."""
 
+import itertools
+import warnings
 from collections.abc import Iterable, Mapping
 
 import equinox as eqx
@@ -8,28 +10,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .arrays import EitherArray, Tree, concrete, namespace, stop_gradient
+from .arrays import EitherArray, Tree, concrete, is_traced, namespace, stop_gradient
 from .checks import Condition, enforce
 from .host import numpy_unless_traced
 
 
+class AccuracyWarning(UserWarning):
+    """A result that the library has reason to doubt. The message gives the cause and the mend.
+
+    Under `jit` or `vmap` nothing can be warned of, so read the result's `status.doubtful`.
+    """
+
+
 class Status(eqx.Module):
-    """Why a figure is NaN. `ok` is an array and works under `jit`; `message` is for people."""
+    """`ok` and `doubtful` are arrays and work under `jit`; `message` is for people."""
 
     failed: Bool[Array, "*batch reasons"]
     reasons: tuple[str, ...] = eqx.field(static=True)
+    # What fails here leaves the figures as they are.
+    doubts: "Status | None" = None
 
     @staticmethod
     def of(conditions: Iterable[Condition], earlier: "Status | None" = None) -> "Status":
         """Raise for a broken condition on concrete values, and flag one on traced values."""
         flags = []
         for condition in conditions:
-            enforce([condition])
-            values = stop_gradient(condition.values)
-            is_hidden = any(concrete(value) is None for value in values)
-            fails = ~condition.holds(jnp, *values) if is_hidden else np.array(False)
+            if (fails := _fails(condition)) is np.True_:
+                enforce([condition])
             flags.append((condition.demand, fails))
         return _stacked(flags, earlier)
+
+    def expecting(self, conditions: Iterable[Condition]) -> "Status":
+        """With a doubt for each of these conditions that is broken."""
+        flags = [(condition.demand, _fails(condition)) for condition in conditions]
+        return Status(self.failed, self.reasons, _stacked(flags, self.doubts)) if flags else self
 
     @staticmethod
     def flagging(flags: Mapping[str, EitherArray]) -> "Status":
@@ -39,22 +53,35 @@ class Status(eqx.Module):
 
     def __or__(self, other: "Status") -> "Status":
         failed = namespace(self, other).concatenate([self.failed, other.failed])
-        return Status(failed, self.reasons + other.reasons)
+        doubts = self.doubts | other.doubts if self.doubts and other.doubts else None
+        return Status(failed, self.reasons + other.reasons, doubts or self.doubts or other.doubts)
 
     @property
     def ok(self) -> Bool[EitherArray, "..."]:
         return ~self.failed.any(-1)
 
     @property
+    def doubtful(self) -> Bool[EitherArray, "..."]:
+        """Whether a figure that is `ok` has evidence against it."""
+        return self.ok & (False if self.doubts is None else ~self.doubts.ok)
+
+    @property
     def message(self) -> str:
-        """The first reason for each element that failed; later ones only follow from it."""
-        failed = np.asarray(self.failed)
-        lines = [
-            (f"element {list(index)}: " if index else "") + self.reasons[failed[index].argmax()]
-            for index in np.ndindex(failed.shape[:-1])
-            if failed[index].any()
-        ]
+        """For each element its first failure, since later ones follow from it; or its doubts."""
+        lines = []
+        for index in np.ndindex(self.failed.shape[:-1]):
+            doubts = self.doubts._applying(index) if self.doubts else []
+            reasons = self._applying(index)[:1] or doubts
+            lines += [(f"element {list(index)}: " if index else "") + reason for reason in reasons]
         return "; ".join(lines) or "ok"
+
+    def warn(self, stacklevel: int) -> None:
+        """Of any doubt that is not hidden by a trace."""
+        if self.doubts and not is_traced(self) and jax.device_get(self).doubtful.any():
+            warnings.warn(f"{self.message}.", AccuracyWarning, stacklevel + 1)
+
+    def _applying(self, index: tuple[int, ...]) -> list[str]:
+        return list(dict.fromkeys(itertools.compress(self.reasons, np.asarray(self.failed)[index])))
 
     def guard(self, figures: Tree) -> Tree:
         """NaN unless all is well. A product, so that derivatives turn NaN too."""
@@ -65,8 +92,17 @@ class Status(eqx.Module):
         return "Status(traced)" if concrete(self.failed) is None else f"Status({self.message})"
 
 
+def _fails(condition: Condition) -> EitherArray | np.bool_:
+    values = stop_gradient(condition.values)
+    on_host = [concrete(value) for value in values]
+    if any(value is None for value in on_host):
+        return ~condition.holds(jnp, *values)
+    with np.errstate(all="ignore"):
+        return np.logical_not(condition.holds(np, *on_host))
+
+
 @numpy_unless_traced
-def _stacked(flags: list[tuple[str, EitherArray]], earlier: Status | None) -> Status:
+def _stacked(flags: list[tuple[str, EitherArray | np.bool_]], earlier: Status | None) -> Status:
     failed = namespace(flags).array([flag for _, flag in flags], bool)
     status = Status(failed, tuple(reason for reason, _ in flags))
     return status if earlier is None else earlier | status
