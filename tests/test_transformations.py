@@ -203,28 +203,50 @@ def test_tuning_follows_the_device_of_the_arguments(monkeypatch):
 MANY_PROBLEMS = """
 import mmap, jax, jaxstop as js
 method = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=1), paths=64)
-def fit(count):
-    option = js.Bermudan(js.Put(1), js.evenly_spaced(1, count))
-    return js.fit(js.BlackScholes(1, 0, 1), option, method=method, key=jax.random.key(0))
+def fit(spot, dates):
+    option = js.Bermudan(js.Put(1), js.evenly_spaced(1, dates))
+    return js.fit(js.BlackScholes(spot, 0, 1), option, method=method, key=jax.random.key(0))
+def run(size):
+    return jax.block_until_ready(PROGRAM)
 def maps():
     return open("/proc/self/maps").read().count("\\n")
-fit(2)
+run(2)
 before = maps()
-fit(4)
+run(4)
 # Too few are left for a third program, unless the first two are dropped.
 spare = (maps() - before) // 2
 ballast = [mmap.mmap(-1, 1) for _ in range(LIMIT - maps() - spare)]
-assert fit(7).status.ok
+assert run(7).status.ok.all()
 """
 
 
 @unoptimised
-def test_a_process_short_of_memory_maps_goes_on_pricing():
+@pytest.mark.parametrize(
+    "program", ["fit(1, size)", "jax.vmap(lambda spot: fit(spot, 2))(jax.numpy.ones(size))"]
+)
+def test_a_process_short_of_memory_maps_goes_on_pricing(program):
     limit = Path("/proc/sys/vm/max_map_count")
     if not limit.exists() or int(limit.read_text()) > 2**18:
         pytest.skip("needs Linux with a low limit on memory maps")
-    code = MANY_PROBLEMS.replace("LIMIT", limit.read_text().strip())
+    code = MANY_PROBLEMS.replace("LIMIT", limit.read_text().strip()).replace("PROGRAM", program)
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_a_raw_key_of_any_generator_gives_the_price_of_its_typed_key(generator):
+    def value(key):
+        return js.price(MODEL, PUT, method=PLAIN, paths=2**16, key=key).value
+
+    key = jax.random.key(7, impl=generator)
+    assert value(jax.random.key_data(key)) == value(key) != value(KEY)
+
+
+@unoptimised
+def test_a_mesh_that_is_also_set_as_the_current_one():
+    mesh = jax.make_mesh((1, 1), ("rows", "columns"))
+    with jax.set_mesh(mesh):
+        spread = put_value(method=PLAIN, mesh=mesh)
+    assert float(spread) == pytest.approx(float(put_value(method=PLAIN)), rel=1e-4)
 
 
 def test_importing_changes_no_setting():

@@ -20,7 +20,6 @@ from .device import on_cpu
 SMALLEST_CHUNK = 64
 # A stored chunk is a whole number of the largest tiles.
 LARGEST_TILE = 2**14
-_AXIS = "paths"
 # A plain float32 running total drifts by a percent over a million terms, but not over this many.
 _MOST_PLAIN_TERMS = 64
 
@@ -75,9 +74,9 @@ class Placement(eqx.Module):
         if size is not None and size.bit_count() != 1:
             raise ValueError(f"chunk_size must be a power of two; got {size}.")
         require_type("mesh", mesh, Mesh | None, "a jax.sharding.Mesh")
-        # One automatic axis, whatever the names and types of the user's axes.
-        flat = Mesh(mesh.devices.ravel(), (_AXIS,)) if isinstance(mesh, Mesh) else None
-        return Placement(flat, size)
+        # The axes are automatic, whatever their types in the user's mesh.
+        automatic = Mesh(mesh.devices, mesh.axis_names) if isinstance(mesh, Mesh) else None
+        return Placement(automatic, size)
 
     def streamed(self, paths: int, width: int, replicates: int = 1, unit: int = 1) -> "Chunks":
         """Chunks for paths that each need `width` numbers at once and come in whole units."""
@@ -132,6 +131,11 @@ class Chunks:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
+    def _axes(self) -> tuple[str, ...]:
+        """Chunks are spread over all of them."""
+        return () if self.mesh is None else self.mesh.axis_names
+
+    @property
     def per_replicate(self) -> int:
         return math.ceil(int(self.replicate_paths[0]) / self.size)
 
@@ -168,11 +172,13 @@ class Chunks:
 
         if self.count == 1:
             return select(function(self.batch(0), *select(stored, 0)), None)
-        return self._spread(local, stored, PartitionSpec(_AXIS))
+        return self._spread(local, stored, PartitionSpec(self._axes))
 
     def blank(self, piece: PyTree) -> PyTree:
         """Room for a piece of these shapes from every chunk."""
-        return self._spread(lambda numbers: zeros(piece, len(numbers)), (), PartitionSpec(_AXIS))
+        return self._spread(
+            lambda numbers: zeros(piece, len(numbers)), (), PartitionSpec(self._axes)
+        )
 
     def refill(self, function: Callable[[Batch], PyTree], stored: Tree, needed: Array) -> Tree:
         """Overwrite the store if needed. A loop of no turns, since a branch would copy it."""
@@ -183,7 +189,7 @@ class Chunks:
 
             return lax.fori_loop(0, needed * len(numbers), write, stored)
 
-        return self._spread(local, (stored,), PartitionSpec(_AXIS))
+        return self._spread(local, (stored,), PartitionSpec(self._axes))
 
     def sum(self, function: Callable[..., PyTree], *stored: PyTree) -> PyTree:
         """Total `function(batch, *pieces)` over all chunks."""
@@ -213,7 +219,7 @@ class Chunks:
             (total, _), _ = lax.scan(add, (nothing, nothing if compensated else None), inputs)
             if lanes > 1:
                 total = jax.tree.map(lambda x: x.reshape(self.replicates, *x.shape[2:]), total)
-            return total if self.mesh is None else lax.psum(total, _AXIS)
+            return total if self.mesh is None else lax.psum(total, self._axes)
 
         return self._spread(local, stored, PartitionSpec())
 
@@ -222,7 +228,7 @@ class Chunks:
             local = jax.shard_map(
                 local,
                 mesh=self.mesh,
-                in_specs=PartitionSpec(_AXIS),
+                in_specs=PartitionSpec(self._axes),
                 out_specs=result,
                 check_vma=False,
             )

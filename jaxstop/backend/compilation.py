@@ -6,14 +6,14 @@ import dataclasses
 import functools
 import gc
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from ..support.arrays import is_traced, to_device
@@ -52,8 +52,15 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     ) -> Result:
         _make_room()
         structure, others = static
-        arguments, options = jax.tree.unflatten(structure, eqx.combine(arrays, others))
-        return function(*arguments, **options)
+
+        def run(arrays: PyTree) -> Result:
+            arguments, options = jax.tree.unflatten(structure, eqx.combine(arrays, others))
+            return function(*arguments, **options)
+
+        # Under `jax.set_mesh`, explicit axes would ask for the sharding of every stored array.
+        if jax.sharding.get_abstract_mesh().explicit_axes and _meshes(others):
+            return jax.sharding.auto_axes(run, out_sharding=PartitionSpec())(arrays)
+        return run(arrays)
 
     call.__name__ = function.__name__
     jitted = jax.jit(call, static_argnums=1)
@@ -66,13 +73,16 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         with tuned_for(device, stands_alone):
             if has_user_code((arguments, options)):
                 program = stage(lambda: function(*arguments, **options))
-                return _run_staged(program, [leaf for leaf in leaves if isinstance(leaf, Mesh)])
+                return _run_staged(program, _meshes(leaves))
             arrays, others = eqx.partition(tuple(leaves), eqx.is_array)
             if stands_alone:
                 with _no_collecting():
                     traced = jitted.trace(arrays, (structure, others))
                     executable = _executable(traced)
                 return _run(executable, traced.out_info, arrays)
+            if is_traced(leaves):
+                # A `vmap` of a new size compiles again, but does not trace again.
+                _make_room()
             return jitted(arrays, (structure, others))
 
     return wrapper
@@ -104,6 +114,10 @@ def compiling_ahead(verb: Callable[Arguments, Result]) -> Callable[Arguments, Re
         return verb(*arguments, **options) if attempt.is_rehearsal else result
 
     return wrapper
+
+
+def _meshes(leaves: Iterable[object]) -> list[Mesh]:
+    return [leaf for leaf in leaves if isinstance(leaf, Mesh)]
 
 
 def _is_transformed(leaves: list[object]) -> bool:

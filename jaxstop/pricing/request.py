@@ -33,6 +33,8 @@ from .choice import method_for
 _DEFAULT_FITTING_PATHS = 2**17
 # A policy serves dates that are within this share of the horizon of its own: minutes in a year.
 _DATE_TOLERANCE = 1e-5
+# Only a key's words are read, so any generator with as many will do for a raw one.
+_RAW_KEYS: dict[object, str] = {(2,): "threefry2x32", (4,): "rbg"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,8 +186,8 @@ def _matching_dates(problem: Problem, policy: Policy) -> Condition:
 
 def _as_key(key: object) -> Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype == jnp.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(jnp.asarray(key))
+    if dtype == jnp.uint32 and shape in _RAW_KEYS:
+        return jax.random.wrap_key_data(jnp.asarray(key), impl=_RAW_KEYS[shape])
     is_key = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not is_key or shape != ():
         raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
