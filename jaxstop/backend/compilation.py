@@ -78,6 +78,8 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             if stands_alone:
                 with _no_collecting():
                     traced = jitted.trace(arrays, (structure, others))
+                    if not jax.tree.leaves(traced.out_info):
+                        return traced.out_info  # Its whole result is static.
                     executable = _executable(traced)
                 return _run(executable, traced.out_info, arrays)
             if is_traced(leaves):

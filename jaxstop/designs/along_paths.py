@@ -11,7 +11,7 @@ from ..process.trajectory import StepBack, simulate
 from ..regression.basis_matrix import Targets
 from ..regression.regressor import Sample
 from ..support.arrays import Index
-from .design import Design, Experiment, dispersed_start, points_of
+from .design import Design, Experiment, dispersed_paths, points_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +42,7 @@ class AlongPaths(Design):
     def _simulate(self, batch: Batch) -> Observation:
         experiment = self.experiment
         process, steps = experiment.process, experiment.process.schedule.length
-        start, used = dispersed_start(process, self.dispersion, experiment.draws, batch)
-        noise = process.market.noise(experiment.draws, batch, len(used), steps)
+        start, noise, _ = dispersed_paths(process, self.dispersion, experiment.draws, batch)
         return simulate(
             process,
             experiment.features,

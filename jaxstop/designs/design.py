@@ -14,7 +14,7 @@ from ..process.trajectory import StepBack
 from ..regression.basis_matrix import Targets
 from ..regression.features import Features
 from ..regression.regressor import Points, Sample
-from ..sampling.draws import Draws
+from ..sampling.draws import Draws, Noise
 from ..support.arrays import Flag, Index
 
 MAX_STORED_BYTES = 8 * 2**30
@@ -74,19 +74,20 @@ def points_of(seen: Observation) -> Points:
     return own_side(Points(seen.features, seen.amounts, alive))
 
 
-def dispersed_start(
+def dispersed_paths(
     process: Process, dispersion: Array | None, draws: Draws, batch: Batch, spare: int = 0
-) -> tuple[Float[Array, "size paths"], Float[Array, "dimensions paths"]]:
-    """Today's state with its prices spread out, and the normals used, then `spare` more.
+) -> tuple[Float[Array, "size paths"], Noise, Float[Array, "dimensions paths"]]:
+    """Today's state with its prices spread out, and the noise of every date from there.
 
-    Drawing those here saves compiling the sampler once more.
+    Last come the normals that spread it, followed by `spare` more.
     """
-    start, factors = process.start(batch.size), 0
+    start, factors, steps = process.start(batch.size), 0, process.schedule.length
     if dispersion is not None:
         market = simulation_of(process.market, "dispersion chooses where paths start")
         factors = market.factors
+    draws = draws.ahead(batch, factors + spare + steps * process.market.draws_per_step)
     normals = draws.normals(batch, 0, factors + spare) if factors + spare else start[:0]
-    if dispersion is None:
-        return start, normals
-    prices = market.dispersed_prices(process.schedule, dispersion, normals[:factors])
-    return jnp.concatenate([prices, start[process.assets :]]), normals
+    if dispersion is not None:
+        prices = market.dispersed_prices(process.schedule, dispersion, normals[:factors])
+        start = jnp.concatenate([prices, start[process.assets :]])
+    return start, process.market.noise(draws, batch, len(normals), steps), normals

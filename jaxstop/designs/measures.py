@@ -21,7 +21,7 @@ from ..sampling.samplers import Independent
 from ..support.arrays import Count, Flag, Index, Numbers, as_array, concrete, pick, real
 from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, Domain, as_count
 from ..support.host import resized
-from .design import dispersed_start
+from .design import dispersed_paths
 
 
 class Measure(Checked):
@@ -75,9 +75,8 @@ class Simulated(Measure):
         self, process: Process, date: Index, pooled: Flag, draws: Draws, batch: Batch
     ) -> tuple[Float[Array, "size paths"], int]:
         schedule, market = process.schedule, process.market
-        start, normals = dispersed_start(process, self.dispersion, draws, batch, spare=1)
+        start, noise, normals = dispersed_paths(process, self.dispersion, draws, batch, spare=1)
         own_date = jnp.where(pooled, jnp.floor(ndtr(normals[-1]) * schedule.last), date)
-        noise = market.noise(draws, batch, len(normals), schedule.length)
 
         def step(state: Array, date: Index) -> Array:
             moved = own_side(process.move(date, state, noise(date)).state)

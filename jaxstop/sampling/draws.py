@@ -1,5 +1,6 @@
 """One stream of draws, and the normals that it gives each step of a path."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -21,9 +22,20 @@ class Draws(eqx.Module):
     sampler: Sampler
     seed: Seed
     construction: Float[EitherArray, "steps steps"] | None = None
+    # The first dimensions of one batch, if they have been drawn already.
+    drawn: Float[Array, "dimensions paths"] | None = None
+
+    def ahead(self, batch: Batch, dimensions: int) -> "Draws":
+        """A construction draws whole paths at once. Drawing what precedes them too saves
+        compiling the sampler again."""
+        if self.construction is None:
+            return self
+        return dataclasses.replace(self, drawn=self.normals(batch, 0, dimensions))
 
     def normals(self, batch: Batch, first: int, count: int) -> Float[Array, "count paths"]:
         """The sampler's dimensions `first` to `first + count`."""
+        if self.drawn is not None and first + count <= len(self.drawn):
+            return self.drawn[first : first + count]
         return self.sampler.normals(self.seed, batch, first, count, first + count)
 
     def by_step(self, batch: Batch, first: int, steps: int, substeps: int, factors: int) -> Noise:
