@@ -38,7 +38,7 @@ class _Limits(NamedTuple):
 # A CPU wants the paths that it streams through to stay in cache. A stored sample does not stay
 # there anyway, and as one chunk it needs no loop, which compiles sooner.
 _CPU_STREAMED = _Limits(2**15, 2**20, 8)
-_CPU_STORED = _Limits(2**17, 2**24, 1)
+_CPU_STORED = _Limits(2**17, 2**22, 1)
 # An accelerator wants enough work to fill it.
 _ACCELERATOR = _Limits(2**19, 2**26, 64)
 

@@ -35,7 +35,7 @@ class Status(eqx.Module):
         """Raise for a broken condition on concrete values, and flag one on traced values."""
         flags = []
         for condition in conditions:
-            if (fails := _fails(condition)) is np.True_:
+            if concrete(fails := _fails(condition)):
                 enforce([condition])
             flags.append((condition.demand, fails))
         return _stacked(flags, earlier)
