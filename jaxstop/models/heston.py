@@ -101,15 +101,18 @@ class Heston(Model):
         # The next variance is mean + vol_of_variance * surprise. Working with the surprise
         # avoids dividing by vol_of_variance, which may be 0.
         deviation = safe_sqrt(duration * (mean - pull / 2))
-        own_share = 1 - self.correlation**2
-        leverage = self.correlation * (1 + reversion / 2) - self.vol_of_variance * length / 4
-        exposure = leverage + own_share * self.vol_of_variance * length / 4
+        expected = self.long_variance * (length - duration) + variance * duration
+        # The price's shock is regressed on the surprise, so its variance is right at any length.
+        excess = (variance - self.long_variance) * length * jnp.exp(-reversion)
+        covariance = self.correlation * (self.long_variance * duration + excess)
+        leverage = safe_divide(covariance, deviation**2)
+        exposure = leverage - self.correlation**2 * self.vol_of_variance * length / 4
         surprise, correction = _surprise(
             mean, deviation, self.vol_of_variance, exposure, normals[0]
         )
         following = jnp.maximum(mean + self.vol_of_variance * surprise, 0)
-        expected = self.long_variance * (length - duration) + variance * duration
-        accrued = own_share * jnp.maximum(expected + length / 2 * (following - mean), 0)
+        unforeseen = (1 - self.correlation**2) * length / 2 * (following - mean)
+        accrued = jnp.maximum(expected - leverage * covariance + unforeseen, 0)
         growth = integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
         shock = exposure * surprise - correction + safe_sqrt(accrued) * normals[1] - accrued / 2
         return jnp.stack([price * jnp.exp(growth + shock), following])
