@@ -1,6 +1,6 @@
 """Bermudan and American options and optimal stopping by regression Monte Carlo, in JAX."""
 
-from .calibration import Calibration, calibrate, implied_volatility
+from .calibration import Calibration, calibrate
 from .contracts.american import American
 from .contracts.bermudan import Bermudan
 from .contracts.contract import evenly_spaced
@@ -20,6 +20,7 @@ from .contracts.payoffs import (
 from .contracts.swaption import BermudanSwaption
 from .contracts.swing import Swing
 from .designs.measures import LogNormal, Normal, Simulated
+from .implied import implied_volatility
 from .induction.expectation import conditional_expectation
 from .induction.methods import LongstaffSchwartz, TsitsiklisVanRoy
 from .induction.policy import Policy

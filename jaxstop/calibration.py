@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
@@ -16,15 +15,14 @@ from .induction.methods import Method
 from .models.model import Model
 from .models.parameters import free_parameters
 from .pricing.verbs import fit, price
-from .support.arrays import Count, EitherArray, Numbers, as_array, is_traced, with_array_leaves
+from .support.arrays import Count, Numbers, as_array, is_traced, with_array_leaves
 from .support.checks import POSITIVE, as_count, as_flag, enforce, require_type, within
-from .support.descent import Trial, descend, has_converged
+from .support.descent import NoPrice, Search, Trial
 from .support.display import Rows, Summary, describe, numbers
+from .support.settings import with_usual_promotion
+from .support.status import Status, without_warnings
 from .valuation.estimate import Estimate
 from .valuation.lower import Price
-
-# A price that moves by less than this share of itself with the volatility does not depend on it.
-_QUOTE_ROUNDING = 1e-4
 
 
 class Calibration(Summary):
@@ -55,6 +53,7 @@ class Calibration(Summary):
         ]
 
 
+@with_usual_promotion
 def calibrate(
     model: Model,
     contracts: Contract | Sequence[Contract],
@@ -85,7 +84,7 @@ def calibrate(
     - `key`: a JAX random key.
     - `parameters`: the name of the model's field to move, or a list of names.
     - `weights`: one number, or one for each quote.
-    - `optimizer`: any Optax optimiser. By default Gauss-Newton steps that back off when they fail.
+    - `optimizer`: any Optax optimiser. By default SciPy's trust-region least squares.
     - `max_steps`: the most steps to take.
     - `tolerance`: the search ends once prices can improve by less than this share of the quotes,
       or by less than their noise.
@@ -118,79 +117,48 @@ def calibrate(
         )
         return result.value, result
 
+    statuses: dict[tuple[float, ...], list[Status]] = {}
+
     def attempt(point: Array) -> Trial:
         outcomes = [jax.grad(quote, has_aux=True)(point, contract) for contract in contracts]
         for _, result in outcomes:
             if not result.status.ok:
-                raise ValueError(
+                raise NoPrice(
                     f"No price under {describe(model_at(point))}: {result.status.message}."
                 )
         values, errors, slopes = map(
             jnp.stack, zip(*[(r.value, r.stderr, s) for s, r in outcomes], strict=True)
         )
+        statuses[tuple(point.tolist())] = [result.status for _, result in outcomes]
         return Trial(point, (values - quotes) * scales, errors * scales, (slopes.T * scales).T)
 
     def loss(point: Array) -> Array:
         values = jnp.stack([quote(point, contract)[0] for contract in contracts])
         return jnp.sum(((values - quotes) * scales) ** 2) / 2
 
-    max_steps = as_count("max_steps", max_steps, 0)
-    with tqdm(total=max_steps, desc="calibrate", disable=not as_flag("progress", progress)) as bar:
-        best, steps = descend(attempt, loss, start, optimizer, max_steps, tolerance, bar.update)
-    converged, residuals = has_converged(best, tolerance), best.residuals / scales
+    max_steps, progress = as_count("max_steps", max_steps, 0), as_flag("progress", progress)
+    with tqdm(total=max_steps, desc="calibrate", disable=not progress) as bar, without_warnings():
+        search = Search(attempt, attempt(start), max_steps, tolerance, bar.update)
+        if optimizer is None:
+            search.by_trust_region()
+        else:
+            search.by_optax(optimizer, loss)
+    # Only the prices at the answer need be beyond doubt.
+    for status in statuses[tuple(search.best.point.tolist())]:
+        status.warn(stacklevel=3)
+    return _outcome(search, model_at(search.best.point), scales)
+
+
+def _outcome(search: Search, model: Model, scales: Array) -> Calibration:
+    best, converged, residuals = search.best, search.has_converged, search.best.residuals / scales
     worst = int(jnp.abs(best.residuals).argmax())
     side = "below" if residuals[worst] > 0 else "above"
     miss = f"quote {worst} is {numbers(abs(residuals[worst]))} {side} the closest price found"
     if converged:
         message = "the prices can come no closer"
-    elif steps == max_steps:
+    elif search.steps == search.max_steps:
         message = f"max_steps ran out; {miss}"
     else:
         message = f"the quotes are out of the model's reach; {miss}"
-    return Calibration(
-        model_at(best.point), Estimate(residuals, best.stderr / scales), converged, steps, message
-    )
-
-
-def implied_volatility(
-    model: Model,
-    contract: Contract,
-    quote: Numbers,
-    *,
-    key: PRNGKeyArray,
-    paths: Count | None = None,
-) -> Estimate:
-    """The volatility at which a contract is worth its quote.
-
-    Raises a ValueError if no volatility reaches the quote, or the price does not depend on it.
-
-    **Arguments:**
-
-    - `model`: a model with one number as its `volatility`, from which the search starts.
-    - `contract`: what is quoted.
-    - `quote`: its price.
-    - `key`: a JAX random key.
-    - `paths`: how many to value on.
-
-    **Returns:** an `Estimate` of the volatility.
-    """
-    guess = getattr(model, "volatility", None)
-    if not isinstance(guess, float | EitherArray | np.number) or jnp.ndim(guess):
-        raise ValueError("model must have one number as its volatility; otherwise use calibrate.")
-    found = calibrate(model, contract, quote, key=key, paths=paths)
-    if not found.converged:
-        raise ValueError(f"No volatility gives a price of {quote}: {found.message}.")
-
-    def value(volatility: Array) -> Array:
-        moved = eqx.tree_at(lambda model: model.volatility, found.model, volatility)
-        return price(moved, contract, key=key, paths=paths).value
-
-    volatility = vars(found.model)["volatility"]
-    error = jnp.hypot(found.residuals.value, found.residuals.stderr)[0]
-    vega = jnp.abs(jax.grad(value)(volatility))
-    rounding = _QUOTE_ROUNDING * jnp.abs(as_array("quote", quote, 1)).max()
-    if not vega * volatility > max(error, rounding):
-        raise ValueError(
-            f"The price {quote} does not depend on the volatility, so it implies none."
-        )
-    return Estimate(volatility, error / vega)
+    misses = Estimate(residuals, best.stderr / scales)
+    return Calibration(model, misses, converged, search.steps, message)

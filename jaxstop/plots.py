@@ -14,6 +14,7 @@ from .process.pilots import pilot_prices
 from .process.problem import Problem
 from .support.arrays import Count, Numbers
 from .support.checks import require_type
+from .support.settings import with_usual_promotion
 from .valuation.lower import Price
 
 if TYPE_CHECKING:
@@ -167,6 +168,7 @@ def plot_exercise_probability(result: Price, *, ax: "Axes | None" = None) -> "Ax
     return ax
 
 
+@with_usual_promotion
 def plot_measure_coverage(
     model: Model, contract: Contract, measure: Measure, *, asset: int = 0, ax: "Axes | None" = None
 ) -> "Axes":

@@ -18,6 +18,7 @@ PUT = js.Bermudan(js.Put(40.0), DATES)
 PLAIN = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=4), paths=2**14)
 
 unoptimised = pytest.mark.usefixtures("unoptimised")
+internal = pytest.mark.usefixtures("inside_the_package")
 
 
 @functools.cache

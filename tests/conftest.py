@@ -51,3 +51,12 @@ def unoptimised(separate_programs, monkeypatch):
     with separate_programs(True):
         yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def inside_the_package():
+    """Its entry points set the usual promotion rules, so a test that goes round them must too."""
+    import jax
+
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

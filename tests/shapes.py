@@ -6,6 +6,7 @@ _check = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
 
 ENTRY_MODULES = (
     "jaxstop.calibration",
+    "jaxstop.implied",
     "jaxstop.induction.expectation",
     "jaxstop.plots",
     "jaxstop.pricing",

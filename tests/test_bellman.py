@@ -15,9 +15,9 @@ from jaxstop.regression.regressor import Points, Sample
 from jaxstop.regression.regressors import NormalEquations, Projection
 from jaxstop.valuation.valuer import act
 
-from .common import unoptimised
+from .common import internal, unoptimised
 
-pytestmark = unoptimised
+pytestmark = [internal, unoptimised]
 
 MODES, PATHS = 3, 200
 
@@ -55,7 +55,7 @@ def test_the_step_agrees_with_a_search_over_all_actions(issuer_decides):
     # Carrying a position forward must be worth what carrying the values back is.
     cash, position, _ = act(decision, jnp.asarray(held), issuer_decides)
     np.testing.assert_allclose(
-        cash + (position * later).sum(0), (held * realised).sum(0), atol=1e-5
+        (cash + position * later).sum(0), (held * realised).sum(0), atol=1e-5
     )
 
 

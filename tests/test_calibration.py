@@ -8,24 +8,23 @@ import pytest
 import jaxstop as js
 from jaxstop.models.parameters import free_parameters
 
-from .common import DATES, KEY, MODEL, PUT, counting_compilations, grid_put
+from .common import DATES, KEY, MODEL, PUT, compiles_nothing, grid_put
 
 STRIKES = [32.0, 36.0, 38.0, 40.0, 44.0]
 OPTIONS = {"key": KEY, "paths": 2**15}
 
 
-def test_recovers_the_volatility_behind_five_puts_and_compiles_only_its_optimiser_again():
+def test_recovers_the_volatility_behind_five_puts_and_compiles_nothing_again():
     puts = [js.Bermudan(js.Put(strike), DATES) for strike in STRIKES]
     quotes = [grid_put(strike, volatility=0.31) for strike in STRIKES]
     found = js.calibrate(MODEL, puts, quotes, **OPTIONS)
     assert found.converged
     assert found.model.volatility == pytest.approx(0.31, abs=1e-3)
     assert np.abs(found.residuals.value).max() < 0.01
-    with counting_compilations() as programs:
-        far = dataclasses.replace(MODEL, volatility=2.0)
+    with compiles_nothing():
+        far = dataclasses.replace(MODEL, volatility=0.05)
         again = js.calibrate(far, puts, quotes, max_steps=2, **OPTIONS)
     assert again.steps > 1
-    assert len(programs) == 1
 
 
 def test_any_optax_optimiser(capsys):
@@ -52,6 +51,28 @@ def test_implied_volatility():
     implied = js.implied_volatility(MODEL, PUT, grid_put(volatility=0.45), **OPTIONS)
     assert implied.value == pytest.approx(0.45, abs=1e-3)
     assert 0 < implied.stderr < 1e-3
+
+
+def test_the_answer_does_not_depend_on_a_start_that_has_no_vega():
+    """At a low volatility a put this deep is exercised on its first date whatever happens."""
+    option, quote = js.Bermudan(js.Put(60.0), DATES), grid_put(60.0, volatility=0.6)
+    starts = [dataclasses.replace(MODEL, volatility=start) for start in (0.0, 0.02, 0.2, 3.0)]
+    answers = {float(js.implied_volatility(start, option, quote, **OPTIONS)) for start in starts}
+    assert list(answers) == [pytest.approx(0.6, abs=2e-3)]
+    found = js.calibrate(starts[1], option, quote, **OPTIONS)
+    assert found.converged
+    assert found.model.volatility == pytest.approx(0.6, abs=2e-3)
+
+
+def test_a_price_without_vega_implies_no_volatility():
+    with pytest.raises(ValueError, match="does not depend on the volatility"):
+        js.implied_volatility(MODEL, js.Bermudan(js.Put(60.0), [0, 0.1, 0.2, 1]), 24.0, **OPTIONS)
+
+
+def test_calibrate_says_when_quotes_are_out_of_reach():
+    found = js.calibrate(MODEL, PUT, 3.0, **OPTIONS)
+    assert not found.converged
+    assert "out of the model's reach; quote 0 is 0.40" in found.message
 
 
 @pytest.mark.parametrize(("quote", "side"), [(3.0, "below"), (45.0, "above")])

@@ -44,6 +44,7 @@ def test_american(name):
     assert_lower_bound(js.price(*cases.problem(row), key=KEY), row["value"], loss=5e-4)
 
 
+@pytest.mark.slow
 def test_the_american_basket_put_is_worth_more_than_its_published_value():
     row = cases.named("American basket put, 5 assets")
     simple, error = americans.basket_put_lower_bound(5, 0.03, 0.2, 0.5, 0.25)
@@ -52,14 +53,18 @@ def test_the_american_basket_put_is_worth_more_than_its_published_value():
     assert abs(result.value - simple) < 3 * np.hypot(error, result.stderr) + 2e-4 * simple
 
 
-def test_american_is_extrapolated_and_its_bounds_are_for_the_fine_grid():
+def test_american_is_extrapolated_and_its_bounds_allow_for_exercise_between_dates():
     option = js.American(js.Put(40.0), 1.0, steps=4)
     dates = np.array([7, 24, 45, 64]) / 64
     fine, coarse = grid_put(dates=dates), grid_put(dates=dates[1::2])
     result = js.price(MODEL, option, key=KEY)
     assert_matches(result, 2 * fine - coarse, 2e-4)
-    low, high = js.bounds(MODEL, option, policy=result.policy, key=KEY).interval(0.999)
-    assert low < fine < high < 1.001 * low
+    found = js.bounds(MODEL, option, policy=result.policy, key=KEY)
+    assert_matches(found.lower, fine, 2e-4)
+    assert_matches(found.upper, fine + 2 * (fine - coarse), 5e-4)
+    low, high = found.interval()
+    assert low < result.value < high
+    assert low < cases.named("American put")["value"] < high
 
 
 @pytest.mark.parametrize("spot", [28.0, 32.3, 32.6])
@@ -89,6 +94,7 @@ def test_a_swing_with_refraction_matches_the_grid():
     assert values[0] < values[1] < values[2] < 3 * values[0]
 
 
+@pytest.mark.slow
 def test_a_swing_is_bounded_under_pseudo_regression():
     option = js.Swing(js.Put(40.0), DATES, rights=2)
     method = js.choose_method(MODEL, option, regression="pseudo")

@@ -81,6 +81,7 @@ def test_the_max_call_on_five_assets_is_within_the_published_interval(kind):
 
 
 @pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.slow
 def test_a_geometric_put_on_ten_assets(as_function):
     row = cases.named("geometric put, 10 assets")
     model, option = cases.problem(row)
@@ -137,10 +138,12 @@ def test_the_result_tells_what_happened():
 def test_a_bad_policy_is_flagged_and_its_upper_bound_stays_above_the_truth():
     hasty = js.fit(js.BlackScholes(36.0, 3.0, 0.2, dividend_yield=3.0), PUT, key=KEY)
     calm = js.BlackScholes(40.0, 0.0, 0.2)
-    result = js.price(calm, PUT, policy=hasty, key=KEY)
+    with pytest.warns(js.AccuracyWarning, match="below the European"):
+        result = js.price(calm, PUT, policy=hasty, key=KEY)
+        found = js.bounds(calm, PUT, policy=hasty, key=KEY)
     assert result.below_european
-    assert "below the European" in repr(result)
-    found, truth = js.bounds(calm, PUT, policy=hasty, key=KEY), grid_put(spot=40.0, rate=0.0)
+    assert "below the European" in repr(found)
+    truth = grid_put(spot=40.0, rate=0.0)
     assert found.lower.value < 0.95 * truth
     assert found.interval(0.999)[1] > truth
 

@@ -28,6 +28,7 @@ def test_virtual_devices_give_the_same_results():
     assert_same_with_a_mesh([sys.executable, WORKER], 1)
 
 
+@pytest.mark.slow
 def test_two_processes_with_only_loopback_give_the_same_results():
     has_tools = shutil.which("unshare") and shutil.which("ip")
     if not has_tools or subprocess.run([*ISOLATED, "true"], check=False).returncode:

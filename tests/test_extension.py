@@ -76,6 +76,7 @@ def test_an_issuers_policy_gives_the_upper_bound_and_the_dual_the_lower():
     assert note_policy().should_exercise(1, [150.0, 70.0]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_callable_note_has_its_greeks_and_the_gradient_to_its_coupon():
     model, options = (
         js.BlackScholes(**MARKET),

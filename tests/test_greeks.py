@@ -12,6 +12,7 @@ from reference import americans, cases, grids
 from .common import DATES, KEY, MARKET, MODEL, PLAIN, PUT, assert_matches, grid_put, unoptimised
 
 
+@pytest.mark.slow
 def test_greeks_of_the_put_with_fifty_dates():
     row = cases.named("put, 50 dates")
     found = js.greeks(*cases.problem(row), key=KEY)
@@ -43,6 +44,7 @@ def test_greeks_of_the_max_call():
     )
 
 
+@pytest.mark.slow
 def test_greeks_of_an_american_call_with_a_dividend():
     def market(spot=100.0, volatility=0.2, days=200):
         dividends = js.CashDividends([days / 365], [5.0])
@@ -152,3 +154,29 @@ def test_a_ramp_gives_the_delta_of_a_digital():
         return grids.bermudan(lambda x: 1.0 * (x < 33), DATES, spot, 0.06, 0.2)
 
     assert delta == pytest.approx(grids.slope(truth, 36.0, 0.3), rel=0.03)
+
+
+@pytest.mark.slow
+def test_gamma_at_thirty_years_is_not_smoothed_over_the_boundary():
+    """The value is from QuantLib 1.44."""
+    option = js.American(js.Put(100.0), 30.0)
+    found = js.greeks(js.BlackScholes(100.0, 0.08, 0.15), option, paths=2**17, key=KEY)
+    assert_matches(found.gamma, 0.027915, 0.01, errors=3)
+    assert found.gamma.stderr < 0.025 * found.gamma.value
+
+
+@pytest.mark.slow
+def test_vega_near_the_boundary():
+    """The value is from QuantLib 1.44."""
+    option = js.American(js.Put(104.0), 0.25)
+    found = js.greeks(js.BlackScholes(100.0, 0.05, 0.1), option, paths=2**17, key=KEY)
+    assert_matches(found.vega, 10.438, 0.01, errors=0)
+
+
+@unoptimised
+def test_greeks_do_not_depend_on_the_chunk_size():
+    option = js.Bermudan(js.KnockOut(js.Put(40.0), lower=30.0), [0.5, 1.0])
+    options = {"policy": js.fit(MODEL, option, method=PLAIN, key=KEY), "paths": 2**13, "key": KEY}
+    small, large = (js.greeks(MODEL, option, chunk_size=size, **options) for size in (64, 256))
+    for name in ("delta", "gamma", "vega", "rho", "theta"):
+        np.testing.assert_allclose(getattr(small, name).value, getattr(large, name).value, 1e-4)

@@ -13,6 +13,7 @@ from jaxstop.backend.chunks import Chunks
 from jaxstop.process import trajectory
 from jaxstop.process.problem import Problem
 from jaxstop.sampling.draws import Draws
+from jaxstop.support.settings import with_usual_promotion
 from reference import cases, europeans, grids
 
 from .common import KEY, PLAIN, assert_lower_bound, assert_matches, unoptimised
@@ -69,6 +70,7 @@ CASES = [
 each_model = pytest.mark.parametrize("case", CASES, ids=lambda case: case.kind.__name__)
 
 
+@with_usual_promotion
 def simulate(model, dates, paths=2**18):
     """Prices (dates, assets, paths) and discount factors from today (dates, paths)."""
     process = Problem.of(model, js.Bermudan(lambda t, x: x[0], dates)).valuation

@@ -11,6 +11,10 @@ from jaxstop.backend.chunks import Chunks
 from jaxstop.backend.tiles import sum_gram_tiles
 from jaxstop.sampling import bits, sobol
 
+from .common import internal
+
+pytestmark = internal
+
 SEED = jnp.array([12345, 678], jnp.uint32)
 SAMPLERS = [js.Independent(), js.Antithetic(), js.Sobol()]
 

@@ -224,6 +224,7 @@ assert run(7).status.ok.all()
 @pytest.mark.parametrize(
     "program", ["fit(1, size)", "jax.vmap(lambda spot: fit(spot, 2))(jax.numpy.ones(size))"]
 )
+@pytest.mark.slow
 def test_a_process_short_of_memory_maps_goes_on_pricing(program):
     limit = Path("/proc/sys/vm/max_map_count")
     if not limit.exists() or int(limit.read_text()) > 2**18:
@@ -256,3 +257,23 @@ def test_importing_changes_no_setting():
         "assert 'matplotlib' not in sys.modules; jax.config.update('jax_num_cpu_devices', 2)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@unoptimised
+def test_strict_promotion_changes_nothing():
+    model = js.BlackScholes([36.0, 30.0], js.Curve([1, 2], [0.06, 0.05]), [0.2, 0.9], 0.0, 0.3)
+    option = js.Bermudan(js.KnockOut(js.MaxCall(40.0), lower=20.0), [0.5, 1.0])
+    method = js.choose_method(model, option, paths=2**11)
+
+    def figures():
+        def value(model):
+            result = js.price(model, option, method=method, paths=2**9, key=KEY)
+            return result.value, result.policy
+
+        (price, policy), slopes = jax.value_and_grad(value, has_aux=True)(model)
+        moved = model.step(jnp.array(0.0), jnp.array(1.0), model.spot, jnp.ones(2))
+        return [price, *slopes.spot, policy.continuation_value(0, model.spot), *moved]
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        strict = figures()
+    np.testing.assert_allclose(strict, figures(), rtol=1e-6)

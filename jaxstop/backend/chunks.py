@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from ..support.arrays import Index, Tree, pick, put, select, zeros
 from ..support.checks import as_count, require_type
+from ..support.derivatives import NEIGHBOURS
 from .device import on_cpu
 
-SMALLEST_CHUNK = 64
+SMALLEST_CHUNK = NEIGHBOURS
 # A stored chunk is a whole number of the largest tiles.
 LARGEST_TILE = 2**14
 # A plain float32 running total drifts by a percent over a million terms, but not over this many.

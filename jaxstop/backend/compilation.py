@@ -17,7 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from ..support.arrays import is_traced, to_device
-from ..support.host import Arguments, Result
+from ..support.settings import Arguments, Result, with_usual_promotion
 from ..support.staging import Staged, stage
 from ..support.user_code import has_user_code
 from .device import chosen_device, compiler_options, tuned_for
@@ -87,7 +87,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
                 _make_room()
             return jitted(arrays, (structure, others))
 
-    return wrapper
+    return with_usual_promotion(wrapper)
 
 
 @compiled

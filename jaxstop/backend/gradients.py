@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from ..support.arrays import Scalar
-
 # Up to this many directions forward mode is as quick as reverse mode, in half the kernels.
 _MOST_FORWARD_DIRECTIONS = 7
 
@@ -18,16 +16,16 @@ def pathwise_gradient(
     function: Callable[[PyTree, Array], tuple[Array, PyTree]],
     common: PyTree,
     own: Float[Array, "rows paths"],
-) -> tuple[Scalar, PyTree, PyTree, Float[Array, "rows paths"]]:
+) -> tuple[PyTree, PyTree, Float[Array, "rows paths"]]:
     """`function(common, own)` gives a value for each path, which reads one column of `own`.
 
-    Returns their total, the function's second result, and the total's gradient in each argument.
+    Returns the function's second result, and the gradient of the values' total in each argument.
     """
     flat, unravel = ravel_pytree(common)
     if len(flat) + len(own) > _MOST_FORWARD_DIRECTIONS:
         values, pull_back, extras = jax.vjp(function, common, own, has_aux=True)
         in_common, in_own = pull_back(jnp.ones_like(values))
-        return values.sum(), extras, in_common, in_own
+        return extras, in_common, in_own
 
     @functools.partial(jax.vmap, out_axes=(None, 0, None))
     def along(direction: Array) -> tuple[Array, Array, PyTree]:
@@ -37,5 +35,5 @@ def pathwise_gradient(
         )
         return jax.jvp(function, (common, own), changes, has_aux=True)
 
-    values, slopes, extras = along(jnp.eye(len(flat) + len(own)))
-    return values.sum(), extras, unravel(slopes[: len(flat)].sum(-1)), slopes[len(flat) :]
+    _, slopes, extras = along(jnp.eye(len(flat) + len(own)))
+    return extras, unravel(slopes[: len(flat)].sum(-1)), slopes[len(flat) :]

@@ -40,6 +40,11 @@ def when(needed: Bool[Array, ""], update: Callable[[Tree], Tree], carry: Tree) -
     return jax.tree.map(functools.partial(jnp.where, needed), update(carry), carry)
 
 
+def unless_idle(matters: Bool[Array, ""], update: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """For an update that changes nothing unless it matters. Only a CPU gains by skipping it."""
+    return branch(matters, update, carry) if on_cpu() else update(carry)
+
+
 def record(
     step: Callable[[Tree, Index], tuple[Tree, PyTree]], carry: Tree, needed: Index, length: int
 ) -> PyTree:

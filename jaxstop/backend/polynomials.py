@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
 from ..support.arrays import by_row, matmul
+from ..support.settings import with_usual_promotion
 from .fusion import in_memory, unfused
 
 # A term lists (variable, degree) for its factors, by rising variable.
@@ -171,6 +172,7 @@ def _unrolled(terms: Terms, coefficients: Array, points: Sequence[Array]) -> Arr
     return total((), list(terms))
 
 
+@with_usual_promotion
 def _unrolled_tangent(terms: Terms, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """A derivative is a shorter sum in the same basis, far cheaper than autodiff's."""
     coefficients, points = primals

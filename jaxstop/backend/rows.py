@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..support.arrays import by_row, matmul
+from ..support.settings import with_usual_promotion
 from .fusion import in_memory, unfused
 
 # Up to this many rows, a written-out loop fuses with its neighbours and beats a reduction.
@@ -65,6 +66,7 @@ def row_min(rows: Rows) -> Float[Array, "*paths"]:
     return -row_max(-rows)
 
 
+@with_usual_promotion
 def _row_max_tangent(change: Array, largest: Array, rows: Array) -> Array:
     leads = (rows == largest).astype(rows.dtype)
     return jnp.sum(leads * change, 0) / jnp.maximum(row_sum(leads), 1)
@@ -107,6 +109,7 @@ def largest_rows(rows: Rows, count: int) -> Float[Array, "count *paths"]:
 
 
 @largest_rows.defjvp
+@with_usual_promotion
 def _largest_tangent(
     count: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:

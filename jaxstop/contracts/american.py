@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -24,7 +25,7 @@ from ..support.host import numpy_unless_traced, resized
 from .contract import MAX_DATES, Contract, fractions_of
 from .functions import PayoffLike, as_payoff
 from .payoffs import Payoff
-from .terms import ENDED, HOLD, Action, Amounts, Date, Exercise, Terms, by_mode
+from .terms import ENDED, HOLD, Action, Amounts, ByMode, Date, Exercise, Terms, by_mode
 
 # The last chance to exercise comes this share of its time before a dividend.
 _JUST_BEFORE = 1e-5
@@ -33,20 +34,22 @@ _JUST_BEFORE = 1e-5
 class RichardsonGrids(Exercise):
     """One right on a fine grid of dates (mode 0), beside one on a grid half as fine (mode 1).
 
-    What a grid loses to continuous exercise is proportional to its step, so twice the first
-    value less the second cancels it: Richardson's extrapolation.
+    What a grid loses to continuous exercise is proportional to a power of its step, so the gap
+    between the two values measures it: Richardson's extrapolation.
     """
 
     payoff: Payoff
     on_grid: Bool[Array, "..."]  # (dates, modes)
 
+    pays_at_barrier: ClassVar[bool] = True
+    grids: ClassVar[int] = 2
+
     @property
     def modes(self) -> int:
         return 2
 
-    @property
-    def opening(self) -> Float[np.ndarray, " modes"]:
-        return np.array([2.0, -1.0])
+    def by_grid(self, amounts: ByMode) -> Float[Array, "grids *paths"]:
+        return amounts
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         (payoff,) = amounts
@@ -62,7 +65,7 @@ class American(Contract):
 
     The price is Richardson's extrapolation from two grids of dates on the same paths. The steps
     are shortest near today, and both grids also hold the moments before and after each cash
-    dividend. `bounds` bounds the Bermudan option on the finer grid.
+    dividend. `bounds` allows for exercise between the dates, from the gap between the grids.
 
     **Arguments:**
 

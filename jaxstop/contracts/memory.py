@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..backend.rows import row_max, row_min
+from ..backend.rows import row_max
 from ..support.arrays import EitherArray, Index, Numbers, Scalar, as_array, real
-from ..support.checks import Condition
-from ..support.derivatives import crossing
+from ..support.checks import Condition, as_flag
+from ..support.derivatives import crossing, over_neighbours
 from .functions import PayoffLike, as_payoff
-from .payoffs import Memory, Payoff, Prices, Vanilla
+from .payoffs import Barriers, Memory, Payoff, Prices, Vanilla
 
 # A barrier's derivative is read off paths this close to it, in deviations of their distance.
 _BARRIER_WIDTH = 0.1
@@ -27,6 +27,10 @@ class Wrapper(Payoff):
     @property
     def reads_every_date(self) -> bool:
         return True
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.payoff.is_bounded
 
     def check_assets(self, assets: int) -> None:
         self.payoff.check_assets(assets)
@@ -49,7 +53,7 @@ class RunningAverage(Wrapper):
 
     def __init__(self, payoff: PayoffLike) -> None:
         self.payoff = as_payoff(payoff)
-        if self.payoff.reads_every_date:
+        if self.payoff.reads_every_date or isinstance(self.payoff, KnockOut):
             raise ValueError(
                 "payoff must have no memory of its own; put a KnockOut outside the "
                 f"RunningAverage, or use an Accumulator. Got {type(payoff).__name__}."
@@ -69,26 +73,43 @@ class RunningAverage(Wrapper):
 
 
 class KnockOut(Wrapper):
-    """A payoff that is dead for good once a price is at or past a barrier on one of the dates.
+    """A payoff that is dead for good once a price is at or past a barrier.
 
     **Arguments:**
 
     - `payoff`: what is paid while it is alive.
     - `upper`: the barrier that no price may reach from below, if any.
     - `lower`: the barrier that no price may reach from above, if any.
+    - `continuous`: whether the barriers are watched all the time from today, and not only on the
+      contract's dates. The holder of an `American` then exercises on reaching one.
     """
 
     upper: Float[Array, "..."] | None
     lower: Float[Array, "..."] | None
+    continuous: bool = eqx.field(static=True, default=False)
 
     def __init__(
-        self, payoff: PayoffLike, upper: Numbers | None = None, lower: Numbers | None = None
+        self,
+        payoff: PayoffLike,
+        upper: Numbers | None = None,
+        lower: Numbers | None = None,
+        *,
+        continuous: bool = False,
     ) -> None:
         if upper is None and lower is None:
             raise ValueError("KnockOut needs a barrier: give upper, lower or both.")
         self.payoff = as_payoff(payoff)
         self.upper = None if upper is None else as_array("upper", upper)
         self.lower = None if lower is None else as_array("lower", lower)
+        self.continuous = as_flag("continuous", continuous)
+
+    @property
+    def reads_every_date(self) -> bool:
+        return not self.continuous or self.payoff.reads_every_date
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.payoff.is_bounded or self.upper is not None
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
@@ -100,11 +121,17 @@ class KnockOut(Wrapper):
     def survival(self, prices: Prices) -> Array:
         inner = self.payoff.survival(prices)
         alive = jnp.ones(()) if inner is None else inner
-        if self.upper is not None:
-            alive *= _positive(self.upper - row_max(prices))
-        if self.lower is not None:
-            alive *= _positive(row_min(prices) - self.lower)
+        for side, level in self._barriers().items():
+            distance = side * level - row_max(side * prices)
+            # Under a continuous watch a path's survival has already faded to 0 on the barrier.
+            alive *= distance > 0 if self.continuous else _positive(distance)
         return alive
+
+    def continuous_barriers(self) -> Barriers:
+        barriers = self.payoff.continuous_barriers()
+        for side, level in self._barriers().items() if self.continuous else ():
+            barriers[side] = side * jnp.minimum(side * level, side * barriers.get(side, level))
+        return barriers
 
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
         return self.payoff.amount(time, prices, memory)
@@ -115,6 +142,11 @@ class KnockOut(Wrapper):
     def remember(self, date: Index, time: Scalar, prices: Prices, memory: Memory) -> Array:
         return self.payoff.remember(date, time, prices, memory)
 
+    def _barriers(self) -> Barriers:
+        levels = {1: self.upper, -1: self.lower}
+        return {side: level for side, level in levels.items() if level is not None}
+
 
 def _positive(distance: Array) -> Array:
-    return (distance > 0) + crossing(distance, _BARRIER_WIDTH * lax.stop_gradient(distance).std())
+    width = _BARRIER_WIDTH * over_neighbours(jnp.std, lax.stop_gradient(distance))
+    return (distance > 0) + crossing(distance, width)

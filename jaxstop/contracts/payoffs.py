@@ -18,9 +18,12 @@ from ..support.arrays import (
     real,
 )
 from ..support.checks import Checked
+from ..support.settings import with_usual_promotion
 
 Prices = Float[Array, "assets *paths"]
 Memory = Float[Array, "memory *paths"]
+# From a side, 1 for above the prices and -1 for below them, to a level.
+Barriers = dict[int, Array]
 
 
 class Payoff(Checked):
@@ -40,8 +43,17 @@ class Payoff(Checked):
         """0 where these prices end the contract and 1 elsewhere; None if nothing ends it."""
         return None
 
+    def continuous_barriers(self) -> Barriers:
+        """The levels that end the contract between its dates too."""
+        return {}
+
     def check_assets(self, assets: int) -> None:
         """Raise if the payoff makes no sense on this many assets."""
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether it is known to stay below some amount, on any positive prices."""
+        return False
 
     @property
     def reads_every_date(self) -> bool:
@@ -60,6 +72,7 @@ class Payoff(Checked):
         """The payoff with any arrays that have an entry a date extended to this length."""
         return self
 
+    @with_usual_promotion
     def __call__(self, time: Numbers, prices: Numbers) -> Array:
         """The amount on one path, were `time` the first date."""
         time, prices = as_array("time", time), jnp.atleast_1d(as_array("prices", prices, 1))
@@ -88,6 +101,10 @@ class Vanilla(Payoff):
 
     def on_underlying(self, underlying: Array) -> Array:
         return jnp.maximum(self.sign * (underlying - self.strike), 0)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.sign < 0
 
     def check_assets(self, assets: int) -> None:
         if self.required_assets not in (None, assets):
@@ -203,6 +220,11 @@ class Weighted(Vanilla):
 class Basket(Weighted):
     def underlying(self, prices: Prices) -> Array:
         return row_sum(self.weighted(prices))
+
+    @property
+    def is_bounded(self) -> bool:
+        """A weight may be negative."""
+        return self.sign < 0 and self.weights is None
 
 
 class BasketPut(Basket):

@@ -6,10 +6,9 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..backend.rows import add_rows, take_rows
+from ..backend.rows import add_rows, row_sum, take_rows
 from ..support.arrays import Count, EitherArray, Index, Scalar, Values, by_row
 from ..support.checks import as_count
 from .payoffs import Memory, Payoff, Prices
@@ -76,6 +75,12 @@ class Terms(eqx.Module):
     payoff: eqx.AbstractVar[Payoff]
     # An issuer takes the action that is worth least to the holder.
     issuer_decides: ClassVar[bool] = False
+    # Whether all that it pays is its first amount, which the holder may take on any date.
+    is_option: ClassVar[bool] = False
+    # Whether reaching a continuous barrier pays the first amount there.
+    pays_at_barrier: ClassVar[bool] = False
+    # On how many grids of dates it is valued side by side. Mode k is today's on grid k.
+    grids: ClassVar[int] = 1
 
     @abc.abstractmethod
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
@@ -89,10 +94,9 @@ class Terms(eqx.Module):
     def modes(self) -> int:
         return 1
 
-    @property
-    def opening(self) -> Float[np.ndarray, " modes"]:
-        """The price as a sum of the values of starting in each mode. Mode 0 is today's."""
-        return np.eye(1, self.modes)[0]
+    def by_grid(self, amounts: ByMode) -> Float[Array, "grids *paths"]:
+        """The total over each grid's modes."""
+        return row_sum(amounts)[None]
 
     def mode_with(self, rights: Count) -> int:
         """The mode in which this many rights are left and ready for use."""
@@ -108,6 +112,8 @@ class Terms(eqx.Module):
 
 class Exercise(Terms):
     """An option: nobody exercises at a loss, so its payoff is never negative."""
+
+    is_option: ClassVar[bool] = True
 
     def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
         return (jnp.maximum(self.payoff.amount(time, prices, memory), 0),)

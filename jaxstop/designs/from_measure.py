@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from ..backend.chunks import Batch
 from ..backend.loops import anywhere
-from ..process.market import Move
 from ..process.process import Observation, amounts_on
 from ..process.trajectory import StepBack, simulate, walk_back
 from ..regression.basis_matrix import Targets
@@ -98,13 +97,8 @@ class FromMeasure(Design):
         process, pooled = self.experiment.process, self.experiment.pools_dates
         draws = dataclasses.replace(draws, seed=derive(draws.seed, jnp.where(pooled, 0, date + 1)))
         state, used = self.measure.draw(process, date, pooled, draws, batch)
-        arrival = Move(state[:, None], jnp.ones(()), None)
-        return (
-            points_of(process.observe(self.experiment.features, date, arrival)),
-            state,
-            draws,
-            used,
-        )
+        seen = process.observe(self.experiment.features, date, process.arrival(state))
+        return points_of(seen), state, draws, used
 
     @property
     def _shares_sample(self) -> Flag:

@@ -21,6 +21,7 @@ from ..sampling.samplers import Independent
 from ..support.arrays import Count, Flag, Index, Numbers, as_array, concrete, pick, real
 from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, Domain, as_count
 from ..support.host import resized
+from ..support.settings import with_usual_promotion
 from .design import dispersed_paths
 
 
@@ -111,6 +112,7 @@ class Gaussian(Measure):
     def varies_by_date(self) -> bool:
         return any(x.ndim == 2 and len(x) > 1 for x in (self.mean, self.std))
 
+    @with_usual_promotion
     def sample(
         self, key: PRNGKeyArray, *, paths: Count, assets: Count | None = None
     ) -> Float[Array, "paths assets"]:

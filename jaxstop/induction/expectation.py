@@ -15,6 +15,7 @@ from ..regression.regressor import Points, Sample
 from ..regression.regressors import NormalEquations, Projection
 from ..support.arrays import Numbers, as_array, as_rows
 from ..support.checks import enforce, require_type, within
+from ..support.settings import with_usual_promotion
 from .regressions import LeastSquares, PseudoRegression
 
 
@@ -30,12 +31,14 @@ class FittedFunction(eqx.Module):
     def coefficients(self) -> Float[Array, "..."]:
         return self.fit.coefficients[..., 0, 0, :]
 
+    @with_usual_promotion
     def __call__(self, x: Numbers) -> Float[Array, "..."]:
         rows, shape = as_rows("x", x, self.dimensions)
         points = Points(self.features.of_prices(jnp.zeros(()), rows))
         return self.fit(self.basis, points)[0].reshape(shape)
 
 
+@with_usual_promotion
 def conditional_expectation(
     x: Numbers,
     y: Numbers,

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..backend.compilation import compiled
 from ..backend.loops import padded_length
 from ..contracts.terms import Terms
+from ..process.numeraire import Numeraire
 from ..process.process import amounts_on
 from ..regression.regressor import Points
 from ..support.arrays import (
@@ -23,6 +24,7 @@ from ..support.arrays import (
 )
 from ..support.display import Rows, Summary, describe, numbers
 from ..support.host import numpy_unless_traced, resized
+from ..support.settings import with_usual_promotion
 from ..support.status import Status
 from .methods import Method
 from .rule import Learnt, Rule
@@ -50,6 +52,7 @@ class Policy(Summary):
     _price_range: Float[Array, "..."] | None  # where prices lie, if the state can be plotted
     assets: int = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
+    _numeraire: Numeraire | None = None  # in whose units it was fitted
 
     @property
     def degenerate(self) -> Bool[Array, "..."]:
@@ -94,6 +97,7 @@ class Policy(Summary):
         learnt = resized(self._learnt, padded_length(count) - 1)
         return Rule(learnt, method.features, method.basis, terms, to_device(np.int32(count - 1)))
 
+    @with_usual_promotion
     def _query(
         self, date: Index | np.integer, state: Numbers, rights: Count | None
     ) -> tuple[Array, Array, Array]:
@@ -107,9 +111,8 @@ class Policy(Summary):
         mode = 0 if rights is None else self._terms.mode_with(rights)
         policy = with_array_leaves(self)
         rule = policy._rule(policy._terms.staged(self.assets))
-        figures = _look_up(
-            rule, policy.dates, self.status, jnp.int32(date), rows, self.assets, mode
-        )
+        fitted = rule, policy._numeraire, policy.dates, self.status
+        figures = _look_up(*fitted, jnp.int32(date), rows, self.assets, mode)
         holding, acts, payoff = (figure.reshape(shape) for figure in figures)
         return holding, acts, payoff
 
@@ -137,14 +140,23 @@ def _with_last_date(flags: EitherArray) -> Array:
 
 @compiled
 def _look_up(
-    rule: Rule, dates: Array, status: Status, date: Array, state: Array, assets: int, mode: int
+    rule: Rule,
+    numeraire: Numeraire | None,
+    dates: Array,
+    status: Status,
+    date: Array,
+    state: Array,
+    assets: int,
+    mode: int,
 ) -> tuple[Array, Array, Array]:
     in_range, date = (-len(dates) <= date) & (date < len(dates)), date % len(dates)
     time, prices = dates[date], state[:assets]
-    amounts = amounts_on(rule.terms, assets, time, state)
+    unit = 1 if numeraire is None else jnp.exp(numeraire.log_value(state))
+    amounts = tuple(amount / unit for amount in amounts_on(rule.terms, assets, time, state))
     points = Points(rule.features(time, prices, state[assets:]), amounts)
     decision = rule.decide(date, amounts, rule.continuation(date, points))
     survival = rule.terms.payoff.survival(prices)
     alive = jnp.ones(()) if survival is None else survival
-    holding = jnp.where(in_range, status.guard(alive * decision.holding[mode]), jnp.nan)
-    return holding, decision.acts[mode] & (alive > 0) & ~jnp.isnan(holding), alive * amounts[0]
+    holding, payoff = (alive * unit * value for value in (decision.holding[mode], amounts[0]))
+    holding = jnp.where(in_range, status.guard(holding), jnp.nan)
+    return holding, decision.acts[mode] & (alive > 0) & ~jnp.isnan(holding), payoff

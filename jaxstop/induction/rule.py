@@ -81,7 +81,7 @@ class Rule(eqx.Module):
         is_sound = own_side(jnp.isfinite(seen.amounts[0] + continuation))
         if not seen.is_antithetic:
             return jnp.where(is_sound, 0, jnp.nan).astype(continuation.dtype)
-        value = seen.discount * seen.weight * self.decide(date, seen.amounts, continuation).value
+        value = seen.brought_back(self.decide(date, seen.amounts, continuation).value)
         odd_part = (value[:, 0] - value[:, 1]) / 2
         if seen.likelihood is not None:
             # Far from the money a shifted path's large weight would magnify the fit's errors.
@@ -93,8 +93,7 @@ class Rule(eqx.Module):
     def _discounted(
         self, date: Index, seen: Observation, continuation: OnSides, value: ByMode
     ) -> ByMode:
-        factor = own_side(seen.discount * seen.weight)
-        return factor * value - self.control_variate(date, seen, continuation)
+        return own_side(seen).brought_back(value) - self.control_variate(date, seen, continuation)
 
     def _row(self, date: Index) -> Array:
         # The last date reads the row before it, since a blank fit could be NaN.

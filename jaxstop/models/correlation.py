@@ -20,6 +20,7 @@ from ..support.arrays import (
 )
 from ..support.checks import Condition, Domain
 from ..support.host import numpy_unless_traced
+from ..support.settings import with_usual_promotion
 
 # How far float32 may leave a valid correlation from being one.
 _ROUNDING = 1e-6
@@ -97,6 +98,7 @@ _differentiable_root = jax.custom_jvp(_symmetric_root)
 
 
 @_differentiable_root.defjvp
+@with_usual_promotion
 def _root_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The derivative of `eigh` divides by gaps between eigenvalues; the root's needs only sums.
     roots, vectors = _spectrum(primals[0])

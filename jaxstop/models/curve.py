@@ -29,6 +29,7 @@ from ..support.checks import (
     within,
 )
 from ..support.host import numpy_unless_traced
+from ..support.settings import with_usual_promotion
 
 # How far today's discount factor may be from 1.
 _FACTOR_ROUNDING = 1e-6
@@ -53,6 +54,7 @@ class Curve(Checked):
         self.times, self.values = _by_time(times, "values", values)
 
     @staticmethod
+    @with_usual_promotion
     def from_zero_rates(times: Numbers, rates: Numbers) -> "Curve":
         """The curve of forwards that reproduces zero rates.
 
@@ -70,6 +72,7 @@ class Curve(Checked):
         return Curve(times, jnp.where(lengths == 0, rates, safe_divide(accrued, lengths)))
 
     @staticmethod
+    @with_usual_promotion
     def from_discount_factors(times: Numbers, factors: Numbers) -> "Curve":
         """The curve of forwards that reproduces discount factors.
 
@@ -176,20 +179,25 @@ def asset_shape(term: Term) -> tuple[int, ...]:
     return term.values.shape[1:] if isinstance(term, Curve) else term.shape
 
 
-def integral(term: Term | float, start: Array, end: Array, power: int = 1) -> Array:
+def integral(term: Term | float, start: EitherArray, end: EitherArray, power: int = 1) -> Array:
     """The integral of a power of the term from `start` to `end`."""
     if not isinstance(term, Curve):
         return term**power * (end - start)
-    low = jnp.append(-jnp.inf, term.times[:-1])
-    high = jnp.append(term.times[:-1], jnp.inf)
-    spent = jnp.clip(end[..., None], low, high) - jnp.clip(start[..., None], low, high)
+    xp = namespace(term, start, end)
+    low, high = xp.append(-xp.inf, term.times[:-1]), xp.append(term.times[:-1], xp.inf)
+    spent = xp.clip(end[..., None], low, high) - xp.clip(start[..., None], low, high)
     return matmul(spent, term.values**power)
 
 
-def deviation_over(volatility: Term, start: Scalar, end: Scalar) -> Array:
+def deviation_over(volatility: Term, start: EitherArray, end: EitherArray) -> Array:
     if isinstance(volatility, Curve):
         return safe_sqrt(integral(volatility, start, end, power=2))
     return volatility * safe_sqrt(end - start)
+
+
+@numpy_unless_traced
+def largest_deviation(volatility: Term, times: EitherArray) -> Scalar:
+    return deviation_over(volatility, times[0], times[-1]).max()
 
 
 def value_after(term: Term, time: Scalar) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..support.arrays import Numbers, Scalar, by_row
 from ..support.checks import ANY, NON_NEGATIVE, POSITIVE, Condition, Domain, require_type
+from ..support.settings import with_usual_promotion
 from .correlation import (
     CorrelationRoot,
     as_correlation,
@@ -26,6 +27,7 @@ from .curve import (
     integral,
     is_flat,
     knots,
+    largest_deviation,
     require_assets,
 )
 from .model import AssetMoments, Model, Normals, State, as_spot, average_decay
@@ -78,6 +80,7 @@ class Diffusion(Model):
             and self._dividend_times is None
         )
 
+    @with_usual_promotion
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         root, normals = self._correlation_root(), jnp.asarray(normals)
         return self._correlated_step(start, end, state, normals if root is None else root(normals))
@@ -96,6 +99,9 @@ class Diffusion(Model):
         return AssetMoments(
             deviations, self.correlation, integral(self.dividend_yield, today, horizon)
         )
+
+    def _stated_deviation(self, times: Array) -> Scalar:
+        return largest_deviation(self.volatility, times)
 
     def _growth(self, start: Scalar, end: Scalar) -> Array:
         return integral(self.rate, start, end) - integral(self.dividend_yield, start, end)

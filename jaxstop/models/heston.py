@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..support.arrays import Numbers, Scalar, as_array, safe_divide, safe_log, safe_sqrt
 from ..support.checks import NON_NEGATIVE, POSITIVE, Domain, as_count
+from ..support.settings import with_usual_promotion
 from .curve import Curve, Term, as_term, integral, is_flat
 from .model import Model, Normals, State, average_decay
 
@@ -92,6 +93,7 @@ class Heston(Model):
     def initial_state(self) -> Float[Array, " size"]:
         return jnp.stack([self.spot, self.variance])
 
+    @with_usual_promotion
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         price, variance = jnp.unstack(state)
         length, reversion = end - start, self.mean_reversion * (end - start)

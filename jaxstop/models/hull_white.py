@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..support.arrays import ANY_RANK, Numbers, Scalar, as_array, by_row, safe_divide, safe_sqrt
 from ..support.checks import NON_NEGATIVE, Domain
+from ..support.settings import with_usual_promotion
 from .curve import Curve, Term, as_term, integral, value_after
 from .model import Model, Normals, State, average_decay
 
@@ -50,11 +51,13 @@ class HullWhite(Model):
     def initial_state(self) -> Float[Array, " size"]:
         return self._mean_rate(jnp.zeros(()))[None]
 
+    @with_usual_promotion
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         excess = (state - self._mean_rate(start)) * jnp.exp(-self.mean_reversion * (end - start))
         shock = self.volatility * safe_sqrt(self._rate_variance(end - start)) * normals[0]
         return self._mean_rate(end) + excess + shock
 
+    @with_usual_promotion
     def discount(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         """The bond's price times a log-normal of mean 1, correlated with the rate's step."""
         length = end - start
@@ -66,6 +69,7 @@ class HullWhite(Model):
         noise = jnp.exp(-self.volatility * shock - self.volatility**2 * variance / 2)
         return self.bond_prices(start, end[None], state[0])[0] * noise
 
+    @with_usual_promotion
     def bond_prices(
         self, time: Numbers, maturities: Numbers, short_rate: Numbers
     ) -> Float[Array, "maturities *paths"]:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ..support.arrays import Numbers, Scalar, as_array, safe_sqrt
 from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
+from ..support.settings import with_usual_promotion
 from .curve import Curve, Term, as_term, is_flat, knots, value_after
 from .model import Model, Normals, State, average_decay
 
@@ -62,6 +63,7 @@ class MeanReverting(Model):
     def homogeneous(self) -> bool:
         return is_flat(self.rate, self.volatility, self.long_price)
 
+    @with_usual_promotion
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         reversion, middle = self.mean_reversion * (end - start), (start + end) / 2
         pull = jnp.expm1(-reversion) * jnp.log(state / value_after(self.long_price, middle))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..backend.fusion import unfused
 from ..support.arrays import Numbers, Scalar, as_array, concrete, safe_log
 from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
+from ..support.settings import with_usual_promotion
 from .curve import Curve, Term, as_term, deviation_over, integral, is_flat
 from .model import Model, Normals, State
 
@@ -88,6 +89,7 @@ class Merton(Model):
             return _MOST_EXPECTED_JUMPS / jnp.maximum(self.jump_intensity, _LEAST_INTENSITY)
         return _MOST_EXPECTED_JUMPS / max(float(intensity), _LEAST_INTENSITY)
 
+    @with_usual_promotion
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         jumps = self._jumps(end - start, normals[1])
         diffusion = deviation_over(self.volatility, start, end)
@@ -97,6 +99,7 @@ class Merton(Model):
         jumped = jumps * self.jump_mean + jnp.sqrt(jumps) * self.jump_std * normals[2]
         return state * jnp.exp(drift + diffusion * normals[0] + jumped)
 
+    @with_usual_promotion
     def discount(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
         """The discount times the jump count's likelihood ratio.
 

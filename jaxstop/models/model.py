@@ -161,6 +161,10 @@ class Model(Source):
         """How the assets move up to `horizon`; None leaves that to a pilot simulation."""
         return None
 
+    def _stated_deviation(self, times: Array) -> Scalar | None:
+        """The largest deviation of an asset between the first and the last time, if known."""
+        return None
+
     @property
     def _parts(self) -> list[object]:
         fields = [getattr(self, field.name) for field in dataclasses.fields(self)]

@@ -14,8 +14,10 @@ from ..regression.bases import Hermite
 from ..sampling.sobol import Sobol
 from ..support.arrays import Count, stop_gradient
 from ..support.checks import as_count
+from ..support.settings import with_usual_promotion
 from . import budgets
 from .default_features import Chosen, default_features
+from .tempering import tempered
 
 # Pseudo regression finds one Gram matrix, not one a date, but follows the policy from every
 # date to the end. That pays for a large basis on a short schedule.
@@ -27,6 +29,7 @@ _DISPERSION = 0.3
 _HIGHEST_DEGREES, _HIGHEST_DEGREE_OTHERWISE = {1: 10, 2: 7}, 6
 
 
+@with_usual_promotion
 def choose_method(
     model: Model | Paths,
     contract: Contract,
@@ -52,7 +55,9 @@ def choose_method(
     return method_for(stop_gradient(Problem.of(model, contract).fitting), count, regression)
 
 
-def method_for(process: Process, paths: int | None, kind: str | None) -> Method:
+def method_for(
+    process: Process, paths: int | None = None, kind: str | None = None, for_greeks: bool = False
+) -> Method:
     chosen, can_simulate = default_features(process), process.market.can_simulate
     paths = paths or budgets.fitting_paths(process, chosen.count)
     basis = _basis(chosen, budgets.most_functions(process, paths))
@@ -66,8 +71,8 @@ def method_for(process: Process, paths: int | None, kind: str | None) -> Method:
     return LongstaffSchwartz(
         regression,
         basis,
-        paths=paths,
-        features=chosen.features,
+        paths=budgets.fitting_paths(process, chosen.count, True) if for_greeks else paths,
+        features=tempered(chosen.features, process),
         sampler=Sobol() if can_simulate else None,
         control=can_simulate,
         importance=can_simulate,

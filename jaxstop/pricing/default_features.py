@@ -14,6 +14,7 @@ from ..backend.rows import row_max, row_min
 from ..contracts.memory import KnockOut
 from ..contracts.payoffs import Basket, Geometric, MaxCall, MinPut, Vanilla
 from ..models.model import AssetMoments
+from ..process.pilots import asset_moments
 from ..process.process import Process, count_features
 from ..regression.features import (
     Features,
@@ -22,7 +23,6 @@ from ..regression.features import (
     RawPrices,
     Smallest,
     Underlying,
-    logarithm,
 )
 from ..regression.summaries import BasketMoments, OrderStatistics, ProbedFeatures
 from ..support.arrays import safe_divide
@@ -63,7 +63,8 @@ def _of_prices(process: Process) -> tuple[Features, Costs]:
     every_price = LogPrices() if log else RawPrices()
     if assets == 1:
         return every_price, (1,)
-    core, count, moments = payoff.core(), min(assets, _FEW_ASSETS), _asset_moments(process)
+    core, count = payoff.core(), min(assets, _FEW_ASSETS)
+    moments = asset_moments(process.market, process.schedule)
     if isinstance(core, MaxCall | MinPut):
         if moments.alike:
             ranked = Largest if isinstance(core, MaxCall) else Smallest
@@ -78,15 +79,6 @@ def _of_prices(process: Process) -> tuple[Features, Costs]:
         if assets == 2:
             return every_price, (1,)
     return _probe(process, moments, count), _PROBED_COSTS
-
-
-def _asset_moments(process: Process) -> AssetMoments:
-    market = process.market
-    if (moments := market.asset_moments(process.schedule)) is not None:
-        return moments
-    prices = market.final_prices(process.schedule, 1.0)
-    rows = logarithm(prices) if market.positive else prices
-    return AssetMoments(rows.std(1), jnp.zeros(()), jnp.zeros(()))
 
 
 def _probe(process: Process, moments: AssetMoments, count: int) -> ProbedFeatures:

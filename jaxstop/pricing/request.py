@@ -1,7 +1,6 @@
 """From a user's arguments to checked inputs for the compiled programs."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,8 @@ from ..induction.backward import learn
 from ..induction.methods import Method, as_sampler
 from ..induction.policy import Policy
 from ..induction.rule import Learnt
-from ..process.pilots import girsanov_shift, payoff_jumps
+from ..process.pilots import girsanov_shift
+from ..process.probes import has_corner, numeraire_for, payoff_jumps
 from ..process.problem import Problem
 from ..process.process import Process
 from ..process.simulated import simulation_of
@@ -21,7 +21,15 @@ from ..regression.features import RawPrices
 from ..sampling.bits import Seed, Seeds, seeds_from
 from ..sampling.draws import Draws
 from ..sampling.samplers import Independent, Sampler
-from ..support.arrays import Count, Scalar, namespace, stop_gradient, to_device, with_array_leaves
+from ..support.arrays import (
+    Count,
+    EitherArray,
+    Scalar,
+    namespace,
+    stop_gradient,
+    to_device,
+    with_array_leaves,
+)
 from ..support.checks import Condition, as_count, as_flag, require_type
 from ..support.host import numpy_unless_traced, resized
 from ..support.status import Status
@@ -60,24 +68,28 @@ class Request:
             problem, seeds, Placement.of(mesh, chunk_size), as_flag("progress", progress)
         )
 
-    def fit(self, method: Method | None) -> Policy:
+    def fit(self, method: Method | None) -> tuple[Policy, Array | None]:
+        """The policy, and any shift of the draws that it was fitted under."""
         problem, process = self.problem, stop_gradient(self.problem.fitting)
-        method = self._completed(method_for(process, None, None) if method is None else method)
+        method = self._completed(method_for(process) if method is None else method)
         dates, length = len(problem.dates), process.schedule.length
         staged = dataclasses.replace(
             stop_gradient(method.staged(process.assets, process.size)),
             regression=method.regression.sized_for(dates, length, process.assets),
         )
-        process = process.with_importance(self._girsanov_shift if method.importance else None)
+        shift = None
+        if method.importance:
+            process = process.with_numeraire(numeraire_for(process))
+            shift = girsanov_shift(process)
         draws = self._draws(method.sampler, self.seeds.fitting)
         pooled = method.regression.pools_dates(process)
-        learnt, price_range = learn(process, staged, draws, pooled, self.placement, self.progress)
+        learnt, price_range = learn(
+            process.with_importance(shift), staged, draws, pooled, self.placement, self.progress
+        )
         learnt = resized(learnt, dates - 1)
         status = _fit_status(Status.of(method.regression.conditions(), problem.status), learnt)
-        sizes = process.assets, process.size
-        return stop_gradient(
-            Policy(method, problem.dates, status, problem.terms, learnt, price_range, *sizes)
-        )
+        parts = problem.terms, learnt, price_range, process.assets, process.size, process.numeraire
+        return stop_gradient(Policy(method, problem.dates, status, *parts)), shift
 
     def valuer(
         self,
@@ -100,14 +112,18 @@ class Request:
         paths = _paths(process, "valuation", paths, budgets.valuation_paths(process))
         if method is not None and policy is not None:
             raise ValueError("Give method, to fit a policy, or policy, to value one; not both.")
-        policy = self.fit(method) if policy is None else self._checked(policy)
+        policy, shift = self.fit(method) if policy is None else (self._checked(policy), None)
         status = Status.of([_matching_dates(self.problem, policy)], self.problem.status)
-        importance = policy.method.importance if importance is None else importance
+        process = process.with_numeraire(policy._numeraire)
+        if policy.method.importance if importance is None else importance:
+            shift = girsanov_shift(stop_gradient(process)) if shift is None else shift
+            process = process.with_importance(shift)
         valuer = Valuer(
-            process.with_importance(self._girsanov_shift if importance else None),
+            process,
             stop_gradient(policy._rule(process.terms)),
             self._draws(sampler or policy.method.sampler, self.seeds.valuation),
             self.placement,
+            self._reach(),
             policy.method.control if control is None else control,
             paths,
         )
@@ -163,9 +179,19 @@ class Request:
         dates, length = len(self.problem.dates), process.schedule.length
         return process.market.draws_for(Draws(sampler, seed), dates, length)
 
-    @functools.cached_property
-    def _girsanov_shift(self) -> Array | None:
-        return girsanov_shift(stop_gradient(self.problem.valuation))
+    def _reach(self) -> Scalar:
+        """For Richardson's extrapolation. The built-in payoffs have no corner."""
+        terms = self.problem.terms
+        if terms.grids > 1 and has_user_code(terms) and not terms.payoff.reads_every_date:
+            return _reach_if(has_corner(stop_gradient(self.problem.valuation)))
+        return _reach_if(np.array(False))
+
+
+@numpy_unless_traced
+def _reach_if(has_corner: EitherArray) -> Scalar:
+    """A grid loses in proportion to its step where the value meets the payoff smoothly, and to
+    the root of its step where the holder waits for a corner."""
+    return 1 / (2 ** namespace(has_corner).where(has_corner, 0.5, 1.0) - 1)
 
 
 @numpy_unless_traced

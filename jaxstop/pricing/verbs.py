@@ -6,9 +6,8 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ..backend.compilation import compiling_ahead
 from ..contracts.contract import Contract
@@ -17,15 +16,16 @@ from ..induction.policy import Policy
 from ..models.model import Model
 from ..models.recorded import Paths
 from ..sampling.samplers import Sampler
-from ..support.arrays import Count, concrete, is_traced
+from ..support.arrays import Count, concrete, is_traced, stop_gradient
 from ..support.checks import as_count
 from ..support.derivatives import JUMP_MESSAGE, first_order
-from ..support.host import Arguments
+from ..support.settings import Arguments, with_usual_promotion
 from ..support.user_code import has_user_code
 from ..valuation.dual import Bounds, bracket
 from ..valuation.lower import Price, policy_value
 from ..valuation.sensitivities import Greeks, sensitivities
 from . import budgets
+from .choice import method_for
 from .request import Request
 
 Outcome = TypeVar("Outcome", Policy, Price, Bounds, Greeks)
@@ -33,7 +33,7 @@ Outcome = TypeVar("Outcome", Policy, Price, Bounds, Greeks)
 
 def _verb(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
     """Compile ahead, and warn of the doubts that the result carries."""
-    run = compiling_ahead(function)
+    run = with_usual_promotion(compiling_ahead(function))
 
     @functools.wraps(function)
     def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Outcome:
@@ -69,7 +69,7 @@ def fit(
 
     **Returns:** the `Policy`, to query, plot, save, or pass to the other verbs.
     """
-    return Request.of(model, contract, key, mesh, chunk_size, progress).fit(method)
+    return Request.of(model, contract, key, mesh, chunk_size, progress).fit(method)[0]
 
 
 @_verb
@@ -117,9 +117,9 @@ def price(
     """
     request = Request.of(model, contract, key, mesh, chunk_size, progress)
     valuer, policy, status = request.valuer(method, policy, paths, sampler, control, importance)
-    opening = request.problem.terms.opening
+    result, _ = policy_value(valuer, policy, status, request.progress)
     return _once_differentiable(
-        request, policy_value(valuer, policy, status, opening, request.progress)
+        request, result, lambda r: (r.value, r.european.value, r.premium.value)
     )
 
 
@@ -169,12 +169,9 @@ def bounds(
     outer = outer if outer_paths is None else as_count("outer_paths", outer_paths, 2)
     inner = inner if inner_paths is None else as_count("inner_paths", inner_paths)
     valuer, policy, status = request.valuer(method, policy, paths, sampler, control, importance)
-    # The bounds are on today's mode alone, never on an extrapolation between two.
-    opening = np.eye(1, process.terms.modes)[0]
-    value = _once_differentiable(
-        request, policy_value(valuer, policy, status, opening, request.progress)
-    )
-    return bracket(valuer, value, request.seeds, outer, inner, request.progress)
+    result, figures = policy_value(valuer, policy, status, request.progress)
+    found = bracket(valuer, result, figures, request.seeds, (outer, inner), request.progress)
+    return _once_differentiable(request, found, lambda b: (b.lower.value, b.upper.value))
 
 
 @_verb
@@ -200,7 +197,7 @@ def greeks(
     - `model`: the market. Given `Paths` will not do, since its parameters are moved.
     - `contract`: what is to be priced. Its payoff must not jump.
     - `key`: a JAX random key.
-    - `method`: how to fit; by default what `choose_method` gives.
+    - `method`: how to fit; by default what `choose_method` gives, on more paths for many dates.
     - `policy`: a policy that is already fitted, in place of `method`.
     - `paths`: how many to differentiate on; by default 2^18 or 2^19.
     - `sampler`, `control`, `importance`: how variance is reduced, as for `price`.
@@ -216,13 +213,17 @@ def greeks(
     if concrete(jumps):
         raise NotImplementedError(JUMP_MESSAGE)
     paths = budgets.greeks_paths(problem.valuation) if paths is None else paths
+    if method is None and policy is None:
+        method = method_for(stop_gradient(problem.fitting), for_greeks=True)
     valuer, policy, status = request.valuer(method, policy, paths, sampler, control, importance)
     return sensitivities(
         problem, valuer, policy, status, jumps, request.seeds.bump, request.progress
     )
 
 
-def _once_differentiable(request: Request, result: Price) -> Price:
+def _once_differentiable(
+    request: Request, result: Outcome, figures: Callable[[Outcome], tuple[Array, ...]]
+) -> Outcome:
     """Refuse the derivatives that autodiff would get wrong. Concrete inputs have none."""
     leaves = jax.tree.leaves(request.problem.valuation)
     inputs = [leaf for leaf in leaves if is_traced(leaf) and eqx.is_inexact_array(leaf)]
@@ -230,7 +231,7 @@ def _once_differentiable(request: Request, result: Price) -> Price:
         return result
     jumps, may_jump = request.jumps(), has_user_code(request.problem.terms)
     return eqx.tree_at(
-        lambda r: (r.value, r.european.value, r.premium.value),
+        figures,
         result,
         replace_fn=lambda value: first_order(value, jumps, inputs if may_jump else []),
     )

@@ -4,16 +4,34 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..backend.chunks import Batch
+from ..contracts.payoffs import Barriers
 from ..models.model import AssetMoments
 from ..sampling.draws import Draws, Noise
-from ..support.arrays import Index
+from ..support.arrays import Index, Scalar
+from .bridge import Passage
 from .schedule import Schedule
 
 # Enough to find the spread of prices to a few percent.
 PILOT_PATHS = 1024
+
+
+class Leg(NamedTuple):
+    """The way to a date, from the one before or from today."""
+
+    schedule: Schedule
+    date: Index
+    sides: int
+    barriers: Barriers
+
+
+class Pull(NamedTuple):
+    """What a numeraire asks of a step: to drift the prices in which it is elastic."""
+
+    elasticities: Float[Array, "assets paths"]
+    is_needed: Bool[Array, ""]
 
 
 class Move(NamedTuple):
@@ -24,7 +42,10 @@ class Move(NamedTuple):
 
     state: Array
     discount: Array
-    likelihood: Array | None  # the ratio that undoes importance sampling
+    likelihood: Array | None = None  # the ratio that undoes importance sampling
+    tilt: Array | None = None  # the ratio that undoes the drift towards a numeraire
+    passage: Passage | None = None  # between continuous barriers
+    log_unit: Array | None = None  # the logarithm of the numeraire on arrival
 
 
 class Market(eqx.Module):
@@ -56,8 +77,8 @@ class Market(eqx.Module):
         """The same on every call, and `spread` times as wide as usual where that can be."""
 
     @abc.abstractmethod
-    def move(self, schedule: Schedule, date: Index, state: Array, noise: Array, sides: int) -> Move:
-        """From the date before, or from today, to this one."""
+    def move(self, leg: Leg, state: Array, noise: Array, pull: Pull | None) -> Move:
+        """Given paths cannot follow a pull, and need not."""
 
     @abc.abstractmethod
     def final_prices(self, schedule: Schedule, spread: float) -> Float[Array, "assets paths"]:
@@ -70,6 +91,10 @@ class Market(eqx.Module):
 
     def asset_moments(self, schedule: Schedule) -> AssetMoments | None:
         """How the assets move up to the last date, if that is known without a pilot."""
+        return None
+
+    def stated_deviation(self, schedule: Schedule) -> Scalar | None:
+        """The largest of their deviations, if that is known without compiling anything."""
         return None
 
     def draws_for(self, draws: Draws, dates: int, length: int) -> Draws:

@@ -7,11 +7,28 @@ from jaxtyping import Array, Float
 from ..backend.compilation import compiled
 from ..backend.loops import fold
 from ..backend.rows import weighted_row_sum
+from ..models.model import AssetMoments
 from ..sampling.samplers import fixed_normals, tabulated_normals
-from ..support.arrays import EitherArray, Index, Scalar, inner, matmul, namespace, safe_divide
+from ..support.arrays import (
+    EitherArray,
+    Flag,
+    Index,
+    Scalar,
+    concrete,
+    inner,
+    matmul,
+    namespace,
+    safe_divide,
+    safe_log,
+)
 from ..support.host import numpy_unless_traced
-from .process import Process, amounts_on, own_side
+from .market import Market
+from .process import Process, own_side
+from .schedule import Schedule
 from .simulated import Simulation, simulation_of
+
+# Up to this standard deviation of a log price, polynomials in it follow a value in money.
+WIDE_DEVIATION = 0.8
 
 # Past this many factors a pilot cannot locate the money.
 MAX_SHIFTED_FACTORS = 16
@@ -26,15 +43,32 @@ _SHIFT_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 # A shift also adds noise to the fit, so it must cut the second moment by this factor.
 _LEAST_GAIN = 2
 
-# Jumps are sought between this many paths, this many times as wide as the model's.
-_JUMP_PATHS, _JUMP_SPREAD = 256, 1.5
-# After this many halvings two prices are a float32 rounding apart.
-_BISECTIONS = 24
-# What is then left of a change is a jump if it passes this share of the largest amount.
-_LEAST_JUMP = 2e-3
-
 # A pilot this wide spans about 2.6 standard deviations either way, where a fit has paths.
 _PLOT_SPREAD = 0.8
+
+
+def is_wide(process: Process) -> Flag:
+    """Whether positive prices spread over orders of magnitude. An array if a trace hides it."""
+    market, schedule = process.market, process.schedule
+    if not market.positive:
+        return False
+    stated = market.stated_deviation(schedule)
+    deviation = _largest_deviation(market, schedule) if stated is None else stated
+    known = concrete(deviation)
+    return deviation > WIDE_DEVIATION if known is None else bool(known > WIDE_DEVIATION)
+
+
+def asset_moments(market: Market, schedule: Schedule) -> AssetMoments:
+    if (moments := market.asset_moments(schedule)) is not None:
+        return moments
+    prices = market.final_prices(schedule, 1.0)
+    rows = safe_log(prices) if market.positive else prices
+    return AssetMoments(rows.std(1), jnp.zeros(()), jnp.zeros(()))
+
+
+@compiled
+def _largest_deviation(market: Market, schedule: Schedule) -> Scalar:
+    return jnp.nan_to_num(asset_moments(market, schedule).deviations.max(), nan=jnp.inf)
 
 
 def girsanov_shift(process: Process) -> Float[Array, " factors"] | None:
@@ -90,41 +124,6 @@ def _best_shift(best: EitherArray, end: EitherArray) -> Array:
     moments = inner(ratios, weights * best**2)
     helps = (mean**2 < _RARE * moments[0]) & (_LEAST_GAIN * moments.min() < moments[0])
     return xp.where(helps, shifts[moments.argmin()], 0)
-
-
-@compiled
-def payoff_jumps(process: Process) -> Scalar:
-    """1 if an amount is discontinuous between neighbouring paths of prices, else 0.
-
-    Bisection keeps the half with the larger change. A slope's change fades; a jump's stays.
-    """
-    schedule, terms = process.schedule, process.terms
-
-    def visit(memory: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        date, prices = inputs
-        memory = terms.payoff.remember(date, schedule.time(date), prices, memory)
-        state = jnp.concatenate([prices, memory])
-        amounts = jnp.stack(amounts_on(terms, process.assets, schedule.time(date), state))
-        return memory, jnp.where(date <= schedule.last, amounts, 0)
-
-    def amounts_along(prices: Array) -> Array:
-        memory = process.start(_JUMP_PATHS)[process.market.size :]
-        _, amounts = lax.scan(visit, memory, (jnp.arange(schedule.length), prices))
-        return amounts.reshape(-1, _JUMP_PATHS)
-
-    def halve(_: Index, ends: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, at_low, at_high = ends
-        middle = (low + high) / 2
-        at_middle = amounts_along(middle)
-        is_lower = abs(at_middle - at_low).max(0) > abs(at_high - at_middle).max(0)
-        halves = ((low, middle, at_low, at_middle), (middle, high, at_middle, at_high))
-        return tuple(jnp.where(is_lower, *pair) for pair in zip(*halves, strict=True))
-
-    prices = pilot_prices(process, _JUMP_PATHS, _JUMP_SPREAD)
-    amounts = amounts_along(prices)
-    ends = (prices, jnp.roll(prices, 1, -1), amounts, jnp.roll(amounts, 1, -1))
-    _, _, at_low, at_high = lax.fori_loop(0, _BISECTIONS, halve, ends)
-    return (abs(at_high - at_low).max() > _LEAST_JUMP * abs(amounts).max()).astype(amounts.dtype)
 
 
 def pilot_prices(process: Process, paths: int, spread: float) -> Float[Array, "dates assets paths"]:

@@ -36,6 +36,8 @@ _ASSUMED_MAX_STEP = 0.25
 _STEP_TOLERANCE = 4.0
 # A step may be too long by this share of `max_step`, so that rounding adds no sub-step.
 _STEP_ROUNDING = 1e-3
+# A continuous barrier is exact under constant parameters. This many steps make them nearly so.
+_LEAST_WATCHED_STEPS = 56
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Problem:
         contract = contract.sized_for(model)
         dates, terms = contract.schedule(model), contract.terms(model)
         _check_terms(terms, model.assets)
-        markets, reaches_dates = _markets(model, contract, dates)
+        markets, reaches_dates = _markets(model, contract, terms, dates)
         status = Status.of([*model.conditions(), *contract.conditions(), *reaches_dates])
         status = status.expecting(contract.expectations())
         schedule = schedule_of(dates)
@@ -87,15 +89,20 @@ def _check_terms(terms: Terms, assets: int) -> None:
 
 
 def _markets(
-    model: Source, contract: Contract, dates: Array
+    model: Source, contract: Contract, terms: Terms, dates: Array
 ) -> tuple[tuple[Market, Market], list[Condition]]:
     """The markets to fit and to value on, and what they need of the dates."""
+    is_watched = bool(terms.payoff.continuous_barriers())
     if isinstance(model, Paths):
         split, rows = model.fitting_paths, len(model.values)
         recordings = Recording.of(model, 0, split), Recording.of(model, split, rows - split)
+        if is_watched:
+            simulation_of(recordings[0], "A continuous barrier follows prices between the times")
         return recordings, [_among_times(dates, model.times)]
     assert isinstance(model, Model)
     equal_steps = _equal_steps(model.max_step, dates)
+    if is_watched:
+        equal_steps = max(equal_steps, math.ceil(_LEAST_WATCHED_STEPS / len(dates)))
     cuts = _most_cuts(_mandatory_times(model, contract), dates)
     simulation = _simulation(model, contract, equal_steps, cuts)
     return (simulation, simulation), list(_short_steps(dates, model.max_step, equal_steps))

@@ -12,7 +12,9 @@ from jaxtyping import Array, Float
 from ..backend.fusion import derivative_in_memory, unfused
 from ..contracts.terms import Amounts, Terms
 from ..support.arrays import Index, Scalar, Tree
-from .market import Market, Move
+from .bridge import at_barrier
+from .market import Leg, Market, Move
+from .numeraire import Numeraire
 from .schedule import Schedule
 from .simulated import simulation_of
 
@@ -35,7 +37,8 @@ class Observation(eqx.Module):
     amounts: Amounts
     discount: Array  # back to the date before
     likelihood: Array | None
-    survival: Array | None  # 0 where a barrier ends the contract on this date
+    survival: Array | None  # the chance that no barrier ends the contract on this step
+    rebate: Array | None  # what reaching a barrier on this step is worth on the date before
     is_antithetic: bool = eqx.field(static=True)  # whether there is a second side
 
     @property
@@ -44,6 +47,11 @@ class Observation(eqx.Module):
         weight = jnp.ones(()) if self.likelihood is None else self.likelihood
         return weight if self.survival is None else weight * self.survival
 
+    def brought_back(self, value: Array) -> Array:
+        """What a value on this date, and the step to it, are worth on the date before."""
+        worth = self.discount * self.weight * value
+        return worth if self.rebate is None else worth + self.rebate
+
 
 def own_side(tree: Tree) -> Tree:
     """The path's own step, without its antithetic one."""
@@ -51,11 +59,15 @@ def own_side(tree: Tree) -> Tree:
 
 
 class Process(eqx.Module):
-    """The state is the market's, prices first, and then the payoff's memory."""
+    """The state is the market's, prices first, and then the payoff's memory.
+
+    With a numeraire, amounts and values on the dates are in its units, and today's are in money.
+    """
 
     market: Market
     terms: Terms
     schedule: Schedule
+    numeraire: Numeraire | None = None
 
     @property
     def assets(self) -> int:
@@ -73,36 +85,84 @@ class Process(eqx.Module):
         state = jnp.append(self.market.today(), self.terms.payoff.initial_memory(self.assets))
         return jnp.broadcast_to(state[:, None], (self.size, paths))
 
+    def state_today(self) -> Float[Array, "size 1"]:
+        """The state if today were the first date."""
+        start, split = self.start(1), self.market.size
+        memory = self.terms.payoff.remember(
+            0, self.schedule.today, start[: self.assets], start[split:]
+        )
+        return jnp.concatenate([start[:split], memory])
+
     def move(
         self, date: Index, state: Float[Array, "size paths"], noise: Array, antithetic: bool = False
     ) -> Move:
         """Step onto a date from the one before."""
-        split = self.market.size
-        move = unfused(
-            lambda state, noise: self.market.move(
-                self.schedule, date, state, noise, 1 + antithetic
-            ),
-            state[:split],
-            noise,
-        )
-        if not self.memory_size:
-            return move
-        memory = jnp.broadcast_to(state[split:, None], (self.memory_size, *move.state.shape[1:]))
-        time, prices = self.schedule.time(date), move.state[: self.assets]
-        memory = self.terms.payoff.remember(date, time, prices, memory)
-        return move._replace(state=jnp.concatenate([move.state, memory]))
+        split, payoff = self.market.size, self.terms.payoff
+        leg = Leg(self.schedule, date, 1 + antithetic, payoff.continuous_barriers())
+        pull = None
+        if self.numeraire is not None:
+            state = self.numeraire.reined_in(state)
+            pull = self.numeraire.pull(state, self.assets)
+        move = unfused(lambda *a: self.market.move(leg, *a), state[:split], noise, pull)
+        if self.memory_size:
+            shape = self.memory_size, *move.state.shape[1:]
+            time, prices = self.schedule.time(date), move.state[: self.assets]
+            memory = payoff.remember(
+                date, time, prices, jnp.broadcast_to(state[split:, None], shape)
+            )
+            move = move._replace(state=jnp.concatenate([move.state, memory]))
+        return self._in_units(date, state, move)
+
+    def arrival(self, state: Float[Array, "size paths"]) -> Move:
+        """For paths that are put on a date, and have taken no step."""
+        log_unit = None if self.numeraire is None else self.numeraire.log_value(state[:, None])
+        return Move(state[:, None], jnp.ones(()), log_unit=log_unit)
+
+    def amounts(self, time: Scalar, move: Move) -> Amounts:
+        amounts = amounts_on(self.terms, self.assets, time, move.state)
+        if move.log_unit is None:
+            return amounts
+        return tuple(amount * jnp.exp(-move.log_unit) for amount in amounts)
 
     def observe(self, features: FeatureMap, date: Index, move: Move) -> Observation:
         time, prices = self.schedule.time(date), move.state[: self.assets]
+        survival = self.terms.payoff.survival(prices)
+        if survival is not None and move.passage is not None:
+            survival *= move.passage.survival
         return Observation(
             # A fit belongs to its date, and does not move with the date's time.
             features(jax.lax.stop_gradient(time), prices, move.state[self.assets :]),
-            tuple(map(derivative_in_memory, amounts_on(self.terms, self.assets, time, move.state))),
+            tuple(map(derivative_in_memory, self.amounts(time, move))),
             move.discount,
             move.likelihood,
-            self.terms.payoff.survival(prices),
+            survival,
+            self._rebate(time, move),
             is_antithetic=move.state.shape[1] == 2,
         )
+
+    def _in_units(self, date: Index, state: Array, move: Move) -> Move:
+        """The numeraire's growth and the ratio that undoes its drift all but cancel."""
+        if self.numeraire is None:
+            return move
+        before = jnp.where(date > 0, self.numeraire.log_value(state), 0)
+        after, tilt = self.numeraire.log_value(move.state), 1 if move.tilt is None else move.tilt
+        discount = move.discount * tilt * jnp.exp(after - before)
+        way = move.passage
+        way = way and way._replace(touches=way.touches * tilt * jnp.exp(-before))
+        return move._replace(discount=discount, passage=way, log_unit=after)
+
+    def _rebate(self, time: Scalar, move: Move) -> Array | None:
+        if move.passage is None or not self.terms.pays_at_barrier:
+            return None
+        prices, rest = move.state[: self.assets], move.state[self.assets :]
+        barriers, rebate = self.terms.payoff.continuous_barriers(), jnp.zeros(())
+        for (side, level), touch in zip(barriers.items(), move.passage.touches, strict=True):
+            state = jnp.concatenate([at_barrier(prices, side, level), rest])
+            rebate += touch * amounts_on(self.terms, self.assets, time, state)[0]
+        return rebate if move.likelihood is None else rebate * move.likelihood
+
+    def with_numeraire(self, numeraire: Numeraire | None) -> "Process":
+        return dataclasses.replace(self, numeraire=numeraire)
 
     def with_importance(self, girsanov_shift: Float[Array, " factors"] | None) -> "Process":
         if girsanov_shift is None:

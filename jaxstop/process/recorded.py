@@ -10,8 +10,8 @@ from ..backend.chunks import Batch
 from ..models.curve import integral
 from ..models.recorded import Paths
 from ..sampling.draws import Draws, Noise
-from ..support.arrays import Index, Scalar
-from .market import PILOT_PATHS, Market, Move
+from ..support.arrays import Scalar
+from .market import PILOT_PATHS, Leg, Market, Move, Pull
 from .schedule import Schedule
 
 
@@ -49,11 +49,12 @@ class Recording(Market):
     def pilot_noise(self, paths: int, spread: float) -> Noise:
         return lambda step: jnp.arange(paths) % (self.paths.fitting_paths or len(self.paths.values))
 
-    def move(self, schedule: Schedule, date: Index, state: Array, noise: Array, sides: int) -> Move:
+    def move(self, leg: Leg, state: Array, noise: Array, pull: Pull | None) -> Move:
+        schedule, date = leg.schedule, leg.date
         earlier = jnp.where(date > 0, self._discount_to(schedule.time(date - 1), noise), 1)
         time = schedule.time(date)
         discount = self._discount_to(time, noise) / earlier
-        return Move(self._prices(time, noise)[:, None], discount, None)
+        return Move(self._prices(time, noise)[:, None], discount)
 
     def final_prices(self, schedule: Schedule, spread: float) -> Float[Array, "assets paths"]:
         return self._prices(schedule.horizon, self.pilot_noise(PILOT_PATHS, spread)(0))

@@ -1,10 +1,12 @@
 """The market of a model that is simulated here."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,13 +14,16 @@ from jaxtyping import Array, Float, PyTree
 
 from ..backend.chunks import Batch
 from ..backend.fusion import in_memory, unfused
+from ..backend.loops import unless_idle
 from ..backend.rows import row_sum, weighted_row_sum
+from ..contracts.payoffs import Barriers
 from ..models.correlation import CorrelationRoot
 from ..models.model import AssetMoments, Model
 from ..sampling.draws import Draws, Noise
 from ..sampling.samplers import fixed_normals, tabulated_normals
-from ..support.arrays import Index, Scalar, by_row, select
-from .market import PILOT_PATHS, Market, Move
+from ..support.arrays import Index, Scalar, by_row, safe_log, select
+from .bridge import Passage, passage
+from .market import PILOT_PATHS, Leg, Market, Move, Pull
 from .schedule import Schedule
 
 # A step of no length is asked of the model as one of this share of a year, or of its start if
@@ -57,6 +62,9 @@ class Simulation(Market):
     def asset_moments(self, schedule: Schedule) -> AssetMoments | None:
         return self.model._asset_moments(schedule.horizon)
 
+    def stated_deviation(self, schedule: Schedule) -> Scalar | None:
+        return self.model._stated_deviation(schedule.times)
+
     def draws_for(self, draws: Draws, dates: int, length: int) -> Draws:
         matrix = draws.sampler.construction_matrix(dates * self.substeps, length * self.substeps)
         return dataclasses.replace(draws, construction=matrix)
@@ -80,33 +88,41 @@ class Simulation(Market):
             inside = jnp.sort(jnp.append(inside, jnp.where(upcoming < end, upcoming, end)))
         return jnp.append(start, inside), jnp.append(inside, end)
 
-    def move(self, schedule: Schedule, date: Index, state: Array, noise: Array, sides: int) -> Move:
-        signs = np.array([1, -1][:sides], noise.dtype)[:, None]
-        starts, ends = self.grid(schedule, date)
+    def move(self, leg: Leg, state: Array, noise: Array, pull: Pull | None) -> Move:
+        signs = np.array([1, -1][: leg.sides], noise.dtype)[:, None]
+        starts, ends = self.grid(leg.schedule, leg.date)
         shifts = None
         if self.girsanov_shift is not None:
-            shifts = schedule.horizon_shares(ends - starts)[:, None] * self.girsanov_shift
+            shifts = leg.schedule.horizon_shares(ends - starts)[:, None] * self.girsanov_shift
 
-        def substep(state: Array, inputs: PyTree) -> tuple[Array, Array]:
+        def substep(state: Array, inputs: PyTree) -> tuple[Array, PyTree]:
             start, end, normals, shift = inputs
-            shocks = self._correlated(normals)[:, None] * signs
+            shocks, draws = self._correlated(normals)[:, None] * signs, normals[:, None] * signs
             if shift is not None:
                 shocks += by_row(self._correlated(shift), shocks)
-            return self._step(start, end, state, shocks)
+                draws += by_row(shift, draws)
+            tilt = None
+            if pull is not None:
+                drift = self._drift(start, end, state, pull)
+                shocks += self._correlated(drift)
+                tilt = jnp.exp(-row_sum(drift * (draws + drift / 2)))
+            following, discount = self._step(start, end, state, shocks)
+            way = self._passage(leg.barriers, start, end, state, following, discount)
+            return following, (discount, tilt, way)
 
-        state = jnp.broadcast_to(state[:, None], (len(state), sides, state.shape[-1]))
+        state = jnp.broadcast_to(state[:, None], (len(state), leg.sides, state.shape[-1]))
+        steps = starts, ends, noise, shifts
         if self.substeps == 1:
-            state, discount = substep(state, select((starts, ends, noise, shifts), 0))
+            state, (discount, tilt, way) = substep(state, select(steps, 0))
         else:
-            state, discounts = lax.scan(
-                functools.partial(unfused, substep), state, (starts, ends, noise, shifts)
-            )
-            discount = discounts.prod(0)
+            state, (*factors, ways) = lax.scan(functools.partial(unfused, substep), state, steps)
+            discount, tilt = jax.tree.map(lambda factor: factor.prod(0), factors)
+            way = ways and ways.joined()
         if shifts is None:
-            return Move(state, discount, None)
+            return Move(state, discount, None, tilt, way)
         shift, normals = shifts.ravel(), noise.reshape(shifts.size, -1)
         exponent = signs * weighted_row_sum(shift, normals) + row_sum(shift**2) / 2
-        return Move(state, discount, jnp.exp(-exponent))
+        return Move(state, discount, jnp.exp(-exponent), tilt, way)
 
     def final_prices(self, schedule: Schedule, spread: float) -> Float[Array, "assets paths"]:
         normals = tabulated_normals(self.factors, PILOT_PATHS, spread)
@@ -129,6 +145,44 @@ class Simulation(Market):
 
     def _correlated(self, normals: Array) -> Array:
         return normals if self.correlation_root is None else self.correlation_root(normals)
+
+    def _drift(self, start: Scalar, end: Scalar, state: Array, pull: Pull) -> Array:
+        """The normals' mean under a numeraire's measure: the slope in them of its logarithm."""
+
+        def log_numeraire(normals: Array) -> Scalar:
+            following, _ = self._step(start, end, state, self._correlated(normals))
+            return jnp.sum(pull.elasticities[:, None] * safe_log(following[: self.assets]))
+
+        # Any drift leaves the price unbiased, so a step that has no slope can do without one.
+        drift = jnp.zeros((self.factors, *state.shape[1:]))
+        with contextlib.suppress(ValueError, NotImplementedError):
+            drift = unless_idle(pull.is_needed, jax.grad(log_numeraire), drift)
+        return lax.stop_gradient(jnp.where(jnp.isfinite(drift), drift, 0))
+
+    def _passage(
+        self,
+        barriers: Barriers,
+        start: Scalar,
+        end: Scalar,
+        state: Array,
+        following: Array,
+        discount: Array,
+    ) -> Passage | None:
+        if not barriers:
+            return None
+
+        def moved(shocks: Array) -> Array:
+            prices = self._step(start, end, state, shocks)[0][: self.assets]
+            return safe_log(prices) if self.positive else prices
+
+        # Each price's variance follows from its slopes in the shocks. Those that come correlated
+        # each move one price.
+        calm = jnp.zeros((self.factors, *state.shape[1:]))
+        ways = np.ones((1, self.factors)) if self.correlation_root else np.eye(self.factors)
+        _, slope = jax.linearize(moved, calm)
+        variance = sum(slope(calm + by_row(way, calm)) ** 2 for way in ways.astype(calm.dtype))
+        ends = state[: self.assets], following[: self.assets]
+        return passage(barriers, ends, jnp.asarray(variance), discount, self.positive)
 
     def _step(self, start: Scalar, end: Scalar, state: Array, shocks: Array) -> tuple[Array, Array]:
         """The state and the discount after one of the model's steps."""

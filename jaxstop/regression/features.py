@@ -10,11 +10,12 @@ from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from ..backend.loops import unless_idle
 from ..backend.rows import largest_rows
 from ..contracts.payoffs import Prices, Vanilla
-from ..support.arrays import Count, Numbers, Scalar, each_path
+from ..support.arrays import Count, Numbers, Scalar, by_row, each_path
 from ..support.checks import as_count, as_flag, require_type
 from ..support.staging import example, stage
 from ..support.user_code import as_function
@@ -121,6 +122,27 @@ class Underlying(Features):
         self.payoff.check_assets(len(prices))
         underlying = self.payoff.underlying(prices)[None]
         return logarithm(underlying) if self.log else underlying
+
+
+class Tempered(Features):
+    """Other features with their tails drawn in: asinh((feature - centre) / scale).
+
+    A polynomial spends its degrees evenly over a range, and heavy tails leave it few for the bulk.
+    """
+
+    features: Features
+    centre: Float[Array, "..."]
+    inverse_scale: Float[Array, "..."]  # 0 leaves a feature as it is
+
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
+        return self(time, prices, prices[:0])
+
+    def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
+        def drawn_in(rows: Array) -> Array:
+            centre, sharpness = by_row(self.centre, rows), by_row(self.inverse_scale, rows)
+            return jnp.where(sharpness > 0, jnp.arcsinh((rows - centre) * sharpness), rows)
+
+        return unless_idle(self.inverse_scale.any(), drawn_in, self.features(time, prices, rest))
 
 
 class FunctionFeatures(Features):

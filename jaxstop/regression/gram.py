@@ -15,6 +15,9 @@ from .standardization import Standardization
 
 # A region keeps at most one function for this many points.
 _POINTS_PER_FUNCTION = 2
+# Out of the money nothing is decided, but a fit that swings between a few points would feed the
+# control variate, and so the next fit, ever more noise. Each further function takes this many.
+_POINTS_OUT_OF_THE_MONEY = 60
 # A direction is lost in rounding if its eigenvalue is under this many roundings of the largest.
 # Unlike that of `lstsq`, the cut-off does not grow with the paths.
 _LEAST_ROUNDINGS = 2
@@ -50,6 +53,9 @@ class InverseGram(eqx.Module):
         """From M'M on this many points."""
         functions = sums.shape[-1]
         affordable = _POINTS_PER_FUNCTION * (jnp.arange(functions) + 1) <= counts[:, None] + 1
+        if matrix.in_the_money:
+            is_steady = _POINTS_OUT_OF_THE_MONEY * jnp.arange(functions) <= counts[0]
+            affordable &= is_steady | jnp.array([[False], [True]])
         factor, kept = jax.vmap(_inverse_factor)(
             safe_divide(sums, counts[:, None, None]), affordable
         )

@@ -17,6 +17,7 @@ from ..induction import methods, regressions
 from ..induction.policy import Policy
 from ..induction.rule import Learnt
 from ..models import curve, hull_white, model
+from ..process.numeraire import Numeraire
 from ..regression import bases, features, linear, standardization, summaries
 from ..sampling import samplers, sobol
 from ..support.arrays import to_device, with_array_leaves
@@ -30,7 +31,7 @@ from .version1 import Arrays
 CLASSES: dict[str, type] = {
     kind.__name__: kind
     for kind in (
-        *(Policy, Status, Learnt, linear.LinearFit),
+        *(Policy, Status, Learnt, Numeraire, linear.LinearFit),
         *(standardization.Scaling, standardization.Whitening, standardization.Limits),
         *(methods.LongstaffSchwartz, methods.TsitsiklisVanRoy),
         *(regressions.LeastSquares, regressions.PseudoRegression),
@@ -38,7 +39,7 @@ CLASSES: dict[str, type] = {
         *(samplers.Independent, samplers.Antithetic, sobol.Sobol),
         *(bases.Hermite, bases.FunctionBasis),
         *(features.RawPrices, features.LogPrices, features.Largest, features.Smallest),
-        *(features.Underlying, features.FunctionFeatures, model.AssetMoments),
+        *(features.Underlying, features.FunctionFeatures, features.Tempered, model.AssetMoments),
         *(summaries.OrderStatistics, summaries.BasketMoments, summaries.ProbedFeatures),
         *(payoffs.Put, payoffs.Call, payoffs.MaxCall, payoffs.MinPut, payoffs.SpreadCall),
         *(payoffs.BasketPut, payoffs.BasketCall, payoffs.GeometricPut, payoffs.GeometricCall),

@@ -1,5 +1,7 @@
 """Pieces whose value is trivial and whose derivative carries the meaning."""
 
+import math
+from collections.abc import Callable
 from typing import NoReturn
 
 import equinox as eqx
@@ -8,12 +10,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .arrays import Scalar, concrete, is_traced, safe_divide
+from .settings import with_usual_promotion
 
 JUMP_MESSAGE = (
     "The payoff jumps, and a derivative taken along paths would miss the jump. Replace it by "
     "a steep ramp, such as jnp.clip((x[0] - strike) / width + 0.5, 0, 1), or use "
     "jaxstop.KnockOut for a barrier."
 )
+
+# Paths share the width of a `crossing` in runs this long. Every chunk is a whole number of them,
+# so a derivative does not depend on the size of the chunks.
+NEIGHBOURS = 64
+
+
+def over_neighbours(reduce: Callable[..., Array], values: Array) -> Array:
+    """For each path, a reduction such as `jnp.sum` over its run of paths on the last axis."""
+    run = math.gcd(NEIGHBOURS, values.shape[-1]) if values.ndim else 1
+    runs = values.reshape(*values.shape[:-1], -1, run)
+    return jnp.broadcast_to(reduce(runs, -1, keepdims=True), runs.shape).reshape(values.shape)
 
 
 @jax.custom_jvp
@@ -24,6 +38,7 @@ def crossing(margin: Float[Array, "..."], width: Float[Array, "..."]) -> Float[A
 
 
 @crossing.defjvp
+@with_usual_promotion
 def _crossing_tangent(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:

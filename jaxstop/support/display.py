@@ -65,7 +65,7 @@ def _rounded(value: float, stderr: float) -> str:
     return f"{round(value, places):.{max(places, 0)}f}"
 
 
-def numbers(values: EitherArray) -> str:
+def numbers(values: EitherArray | float) -> str:
     return np.array2string(
         np.asarray(values), separator=", ", threshold=12, formatter={"float_kind": "{:.4g}".format}
     )

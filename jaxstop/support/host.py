@@ -2,16 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from .arrays import EitherArray, Tree, is_traced, namespace, to_device
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+from .settings import Arguments, Result, with_usual_promotion
 
 
 def numpy_unless_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -29,7 +26,7 @@ def numpy_unless_traced(function: Callable[Arguments, Result]) -> Callable[Argum
         with np.errstate(all="ignore"):
             return _on_arrays(to_device, function(*arguments, **options))
 
-    return wrapper
+    return with_usual_promotion(wrapper)
 
 
 def _on_arrays(function: Callable[..., EitherArray], tree: Tree) -> Tree:

@@ -1,8 +1,10 @@
 """Why a figure is NaN, or in doubt."""
 
+import contextlib
+import contextvars
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import equinox as eqx
 import jax
@@ -20,6 +22,19 @@ class AccuracyWarning(UserWarning):
 
     Under `jit` or `vmap` nothing can be warned of, so read the result's `status.doubtful`.
     """
+
+
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """For a search, which passes through prices that nobody will see."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 class Status(eqx.Module):
@@ -44,6 +59,11 @@ class Status(eqx.Module):
         """With a doubt for each of these conditions that is broken."""
         flags = [(condition.demand, _fails(condition)) for condition in conditions]
         return Status(self.failed, self.reasons, _stacked(flags, self.doubts)) if flags else self
+
+    def doubting(self, flags: Mapping[str, EitherArray]) -> "Status":
+        """With a doubt for each of these reasons that applies."""
+        doubts = Status.flagging(flags)
+        return Status(self.failed, self.reasons, self.doubts | doubts if self.doubts else doubts)
 
     @staticmethod
     def flagging(flags: Mapping[str, EitherArray]) -> "Status":
@@ -77,7 +97,8 @@ class Status(eqx.Module):
 
     def warn(self, stacklevel: int) -> None:
         """Of any doubt that is not hidden by a trace."""
-        if self.doubts and not is_traced(self) and jax.device_get(self).doubtful.any():
+        is_visible = self.doubts and not is_traced(self) and not _is_quiet.get()
+        if is_visible and jax.device_get(self).doubtful.any():
             warnings.warn(f"{self.message}.", AccuracyWarning, stacklevel + 1)
 
     def _applying(self, index: tuple[int, ...]) -> list[str]:

@@ -31,6 +31,7 @@ from ..support.host import numpy_unless_traced
 from ..support.progress import tick
 from ..support.status import Status
 from .estimate import Estimate, PathSums
+from .evidence import Figures
 from .lower import Price
 from .valuer import Valuer, path_checks, status_after
 
@@ -41,10 +42,11 @@ class Bounds(Summary):
     **Attributes:**
 
     - `lower`: an `Estimate` of the policy's value.
-    - `upper`: an `Estimate` of the dual bound.
+    - `upper`: an `Estimate` of the dual bound. For an `American`, both are on its finer grid, and
+      this one adds twice what the two grids show that exercise between dates is worth.
     - `gap`: an `Estimate` of their difference, which is the most that the policy loses.
     - `policy`: the policy that was valued.
-    - `status`: why the figures are NaN, if they are.
+    - `status`: why the figures are NaN or in doubt, if they are.
     """
 
     lower: Estimate
@@ -76,24 +78,38 @@ class Bounds(Summary):
 
 
 def bracket(
-    valuer: Valuer, price: Price, seeds: Seeds, outer_paths: int, inner_paths: int, progress: bool
+    valuer: Valuer,
+    price: Price,
+    figures: Figures,
+    seeds: Seeds,
+    paths: tuple[int, int],
+    progress: bool,
 ) -> Bounds:
-    """The policy's value, and the dual bound on its other side."""
+    """The policy's value, and the dual bound on its other side, from outer and inner `paths`."""
     # The draws of the valuation play no part.
     valuer = dataclasses.replace(stop_gradient(valuer), draws=Draws(Independent(), seeds.outer))
-    sums, checks = _duality_gap(valuer, seeds.inner, outer_paths, inner_paths, progress)
-    value, issuer_decides = Estimate(price.value, price.stderr), valuer.rule.terms.issuer_decides
-    lower, upper, gap, status = _figures(value, sums, checks, price.status, issuer_decides)
+    sums, checks = _duality_gap(valuer, seeds.inner, *paths, progress)
+    issuer_decides = valuer.rule.terms.issuer_decides
+    lower, upper, gap, status = _figures(figures, sums, checks, price.status, issuer_decides)
     return Bounds(lower, upper, gap, price.policy, status)
 
 
 @numpy_unless_traced
 def _figures(
-    value: Estimate, sums: PathSums, checks: EitherArray, given: Status, issuer_decides: bool
+    figures: Figures, sums: PathSums, checks: EitherArray, given: Status, issuer_decides: bool
 ) -> tuple[Estimate, Estimate, Estimate, Status]:
-    xp, gain = namespace(value, sums), sums.estimate()
-    dual = Estimate(value.value + gain.value, xp.hypot(value.stderr, gain.stderr))
-    gap = Estimate(abs(gain.value), gain.stderr)
+    xp, gain, value = namespace(figures, sums), sums.estimate(), figures.finest or figures.value
+    if figures.ceiling is not None and figures.allowance is not None:
+        # The dual bounds the finer grid. Exercise between its dates can only add to that.
+        allowance = xp.maximum(figures.allowance.value, 0)
+        dual_error = xp.hypot(figures.ceiling.stderr, gain.stderr)
+        gain = Estimate(gain.value + allowance, xp.hypot(gain.stderr, figures.allowance.stderr))
+    else:
+        dual_error = xp.hypot(value.stderr, gain.stderr)
+    dual, gap = (
+        Estimate(value.value + gain.value, dual_error),
+        Estimate(abs(gain.value), gain.stderr),
+    )
     lower, upper = (dual, value) if issuer_decides else (value, dual)
     status = given | status_after(checks, gain.value)
     return *status.guard((lower, upper, gap)), status

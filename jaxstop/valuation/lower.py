@@ -1,7 +1,6 @@
 """The value of a policy on fresh paths: a lower bound on the price if the holder decides."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -9,12 +8,13 @@ from ..backend.chunks import Batch
 from ..backend.compilation import compiled
 from ..induction.methods import Method
 from ..induction.policy import Policy
-from ..support.arrays import EitherArray, namespace, select, stop_gradient, to_device
+from ..support.arrays import EitherArray, namespace, stop_gradient
 from ..support.display import Rows, numbers
 from ..support.host import numpy_unless_traced
 from ..support.progress import tick
 from ..support.status import Status
 from .estimate import Estimate, PathSums
+from .evidence import Figures, Yardsticks, doubts
 from .valuer import Valuer, status_after
 
 # A premium this many standard errors below zero is no accident; nor is one past this rounding.
@@ -32,7 +32,7 @@ class Price(Estimate):
     - `exercise_probability`: one entry a date. It carries no derivative.
     - `below_european`: whether the policy does significantly worse than never exercising early.
     - `policy`, `method`: the policy that was valued, and how it was fitted.
-    - `status`: why the figures are NaN, if they are.
+    - `status`: why the figures are NaN or in doubt, if they are.
     """
 
     european: Estimate
@@ -56,8 +56,6 @@ class Price(Estimate):
             ("early-exercise premium", self.premium._text()),
             ("exercise by date", numbers(np.asarray(self.exercise_probability).round(4))),
         ]
-        if np.asarray(self.below_european).any():
-            rows.append(("warning", "below the European value: the policy is poor, so refit it"))
         return rows + self.policy._footer(self.status)
 
 
@@ -70,42 +68,46 @@ def _is_loss(premium: Estimate, european: EitherArray, issuer_decides: bool) -> 
 
 
 def policy_value(
-    valuer: Valuer, policy: Policy, given: Status, opening: np.ndarray, progress: bool
-) -> Price:
-    """`opening` weighs the modes that the contract starts in; `given` is the inputs' status."""
-    sums, by_date = _value_paths(valuer, to_device(opening), progress)
-    dates = len(policy.dates)
-    figures = _figures(sums, by_date, given, policy.status, dates, float(opening[0]))
-    value, european, premium, probability, status = figures
-    return Price(value.value, value.stderr, european, premium, probability, policy, status)
+    valuer: Valuer, policy: Policy, given: Status, progress: bool
+) -> tuple[Price, Figures]:
+    """`given` is the status of the inputs."""
+    sums, by_date, known = _value_paths(valuer, progress)
+    figures, chances, status = _figures(
+        sums, by_date, known, given, policy.status, len(policy.dates)
+    )
+    value, european, premium, *_ = figures
+    return Price(value.value, value.stderr, european, premium, chances, policy, status), figures
 
 
 @compiled
-def _value_paths(valuer: Valuer, opening: Array, progress: bool) -> tuple[PathSums, Array]:
+def _value_paths(valuer: Valuer, progress: bool) -> tuple[PathSums, Array, Yardsticks]:
     chunks = valuer.chunks(valuer.draws.sampler.replicates)
 
     # Reverse mode simulates each chunk again instead of keeping every path.
     @jax.checkpoint
     def sums_of(batch: Batch) -> tuple[PathSums, Array]:
-        ledger = valuer.follow(batch, valuer.process.start(batch.size), opening)
-        value, european = ledger.value, ledger.european
-        figures = jnp.stack([value, european, value - european])
-        return PathSums.of(figures, batch, chunks), ledger.by_date
+        ledger, _ = valuer.follow(batch)
+        return PathSums.of(Figures.on_paths(ledger, valuer.reach), batch, chunks), ledger.by_date
 
     def visit(batch: Batch) -> tuple[PathSums, Array]:
         if progress:
             tick("price", chunks.count, batch.first)
         return sums_of(batch)
 
-    return chunks.sum_by_replicate(visit)
+    sums, by_date = chunks.sum_by_replicate(visit)
+    return sums, by_date, Yardsticks.of(valuer.process)
 
 
 @numpy_unless_traced
 def _figures(
-    sums: PathSums, by_date: EitherArray, given: Status, policy: Status, dates: int, held: float
-) -> tuple[Estimate, Estimate, Estimate, Array, Status]:
-    figures, by_date = sums.estimate(), stop_gradient(by_date)[:, :dates]
-    status = given | status_after(by_date[..., 1:], figures.value, policy)
-    value, european, premium = (status.guard(select(figures, k)) for k in range(3))
-    probability = status.guard(by_date[..., 0].sum(0) / (held * sums.chunks.paths))
-    return value, european, premium, probability, status
+    sums: PathSums,
+    by_date: EitherArray,
+    known: Yardsticks,
+    given: Status,
+    policy: Status,
+    dates: int,
+) -> tuple[Figures, Array, Status]:
+    means, by_date, paths = sums.estimate(), stop_gradient(by_date)[:, :dates], sums.chunks.paths
+    status = given | status_after(by_date[..., 1:], means.value, policy)
+    figures, chances = Figures.of(status.guard(means)), status.guard(by_date[..., 0].sum(0) / paths)
+    return figures, chances, status.doubting(doubts(figures, known, paths))

@@ -7,8 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from ..backend.chunks import Batch, Chunks
 from ..backend.compilation import compiled
@@ -19,8 +18,8 @@ from ..process.problem import Problem
 from ..process.process import Process
 from ..process.simulated import Simulation
 from ..sampling.bits import Seed
-from ..sampling.samplers import REPLICATES, independent_normals, tabulated_normals
-from ..support.arrays import EitherArray, Scalar, inner, select, to_device
+from ..sampling.samplers import REPLICATES
+from ..support.arrays import EitherArray, Scalar, stop_gradient
 from ..support.derivatives import JUMP_MESSAGE, undifferentiable
 from ..support.display import Rows, Summary
 from ..support.host import numpy_unless_traced
@@ -28,15 +27,9 @@ from ..support.progress import tick
 from ..support.staging import Staged, example, stage
 from ..support.status import Status
 from .estimate import Estimate, from_replicates
+from .evidence import Figures, Yardsticks, doubts
+from .gamma import gamma_sums
 from .valuer import Valuer, status_after
-
-# Gamma's bump, as a share of each price's standard deviation on the last date.
-_BUMP = 0.1
-_BUMP_PATHS = 256
-# A normal's standard deviation over its median absolute deviation.
-_DEVIATION_PER_MEDIAN = 1.48
-# A bump under this share of the price would be lost in rounding, and the next share stands in.
-_LEAST_BUMP, _FALLBACK_BUMP = 1e-5, 1e-3
 
 
 class Greeks(Summary):
@@ -51,7 +44,7 @@ class Greeks(Summary):
     - `theta`: per year of time passing.
     - `sensitivities`: shaped like the model, with an `Estimate` in place of each parameter.
     - `policy`: the policy that was valued.
-    - `status`: why the figures are NaN, if they are.
+    - `status`: why the figures are NaN or in doubt, if they are.
     """
 
     price: Estimate
@@ -74,11 +67,11 @@ class Greeks(Summary):
 class _Sums(eqx.Module):
     """Totals over the paths of each replicate."""
 
-    price: Array
+    figures: Array
     delta: Array
-    gamma: Array
     theta: Array
     parameters: list[Array]
+    untouched: Array
     checks: Array
     chunks: Chunks = eqx.field(static=True)
 
@@ -102,59 +95,51 @@ def sensitivities(
             eqx.combine(jax.tree.unflatten(structure, parameters), others), elapsed
         )
 
-    staged, opening = stage(moved, parameters, example()), to_device(problem.terms.opening)
+    staged = stage(moved, parameters, example())
     valuer, staged, parameters = undifferentiable((valuer, staged, parameters))
-    sums = _differentiate(valuer, staged, parameters, opening, bump_seed, progress)
+    sums, known = _differentiate(valuer, staged, parameters, progress)
+    gamma = gamma_sums(valuer, sums.untouched, bump_seed, progress)
     slopes = jax.tree.unflatten(structure, sums.parameters)
-    vega, rho = jax.vmap(model._vega_and_rho, axis_size=len(sums.price))(slopes)
+    vega, rho = jax.vmap(model._vega_and_rho, axis_size=len(sums.theta))(slopes)
     is_scalar = np.ndim(getattr(model, "spot", 0.0)) == 0 and model.assets == 1
-    figures, status = _figures(sums, slopes, vega, rho, is_scalar, jumps, given, policy.status)
+    figures, status = _figures(
+        sums, known, gamma, slopes, vega, rho, is_scalar, jumps, given, policy.status
+    )
     return Greeks(**figures, policy=policy, status=status)
 
 
 @compiled
 def _differentiate(
-    valuer: Valuer,
-    moved: Staged,
-    parameters: list[Array],
-    opening: Array,
-    bump_seed: Seed,
-    progress: bool,
-) -> _Sums:
-    """First derivatives are the price's own. Gamma differences delta across a bump of all
-    prices at once, in random directions, so the whole matrix costs two more gradients."""
-    base = valuer.process
+    valuer: Valuer, moved: Staged, parameters: list[Array], progress: bool
+) -> tuple[_Sums, Yardsticks]:
+    """The first derivatives, which are the price's own."""
+    base, chunks = valuer.process, valuer.chunks(REPLICATES)
     assert isinstance(base.market, Simulation)
-    chunks, assets, shift = valuer.chunks(REPLICATES), base.assets, base.market.girsanov_shift
-    bump = _bump(base.market, base)
+    shift = base.market.girsanov_shift
 
-    def values(inputs: PyTree, bumps: Array, batch: Batch) -> tuple[Array, Array]:
-        process = moved(*inputs).with_importance(shift)
-        start = process.start(batch.size) + jnp.pad(bumps, ((0, base.size - assets), (0, 0)))
-        ledger = dataclasses.replace(valuer, process=process).follow(batch, start, opening)
-        return jnp.where(batch.valid, ledger.value, 0), ledger.by_date[:, 1:]
+    def values(batch: Batch, inputs: PyTree, bumps: Array) -> tuple[Array, PyTree]:
+        process = moved(*inputs).with_numeraire(base.numeraire).with_importance(shift)
+        ledger, untouched = dataclasses.replace(valuer, process=process).follow(batch, bumps)
+        figures = jnp.where(batch.valid, Figures.on_paths(ledger, valuer.reach), 0)
+        return figures[0], (stop_gradient(figures).sum(-1), untouched, ledger.by_date[:, 1:])
 
     def sums_of(batch: Batch) -> _Sums:
-        signs = jnp.where(independent_normals(bump_seed, batch.indices, 0, assets) > 0, 1.0, -1.0)
-
-        def gradient(side: Array) -> PyTree:
-            inputs, bumps = (parameters, jnp.zeros(())), side * bump[:, None] * signs
-            return pathwise_gradient(functools.partial(values, batch=batch), inputs, bumps)
-
-        value, checks, (slopes, theta), deltas = lax.map(gradient, jnp.array([0.0, 1.0, -1.0]))
-        gamma = inner(deltas[1] - deltas[2], signs) / (2 * bump)
-        if progress:
-            tick("greeks", chunks.count, value)
-        return _Sums(
-            value[0], deltas[0].sum(-1), gamma, theta[0], select(slopes, 0), checks, chunks
+        inputs, bumps = (parameters, jnp.zeros(())), jnp.zeros((base.assets, batch.size))
+        (figures, untouched, checks), (slopes, theta), deltas = pathwise_gradient(
+            functools.partial(values, batch), inputs, bumps
         )
+        if progress:
+            tick("greeks", chunks.count, theta)
+        return _Sums(figures, deltas.sum(-1), theta, slopes, untouched, checks, chunks)
 
-    return chunks.sum_by_replicate(sums_of)
+    return chunks.sum_by_replicate(sums_of), Yardsticks.of(base)
 
 
 @numpy_unless_traced
 def _figures(
     sums: _Sums,
+    known: Yardsticks,
+    gamma: EitherArray,
     slopes: PyTree,
     vega: EitherArray | None,
     rho: EitherArray | None,
@@ -163,9 +148,9 @@ def _figures(
     given: Status,
     policy: Status,
 ) -> tuple[dict[str, PyTree], Status]:
-    delta, gamma = sums.delta, (sums.gamma + sums.gamma.swapaxes(1, 2)) / 2
+    delta, gamma = sums.delta, (gamma + gamma.swapaxes(1, 2)) / 2
     totals = {
-        "price": sums.price,
+        "price": sums.figures[:, 0],
         "delta": delta[:, 0] if is_scalar else delta,
         "gamma": gamma[:, 0, 0] if is_scalar else gamma,
         "vega": vega,
@@ -174,16 +159,7 @@ def _figures(
         "sensitivities": slopes,
     }
     status = Status.flagging({JUMP_MESSAGE: jumps > 0}) | given
-    status |= status_after(sums.checks, sums.price, policy)
+    status |= status_after(sums.checks, sums.figures, policy)
+    figures = Figures.of(from_replicates(sums.figures, sums.chunks))
+    status = status.doubting(doubts(figures, known, sums.chunks.paths))
     return status.guard(jax.tree.map(lambda x: from_replicates(x, sums.chunks), totals)), status
-
-
-def _bump(market: Simulation, process: Process) -> Float[Array, " assets"]:
-    spot = market.today()[: market.assets]
-    normals = tabulated_normals(market.factors, _BUMP_PATHS)
-    prices = market.dispersed_prices(process.schedule, _BUMP, normals)
-    # The median ignores jumps.
-    moves = jnp.sort(jnp.abs(prices - spot[:, None]), 1)
-    bump = _DEVIATION_PER_MEDIAN * moves[:, _BUMP_PATHS // 2]
-    fallback = _FALLBACK_BUMP * jnp.where(spot == 0, 1, jnp.abs(spot))
-    return jnp.where(bump > _LEAST_BUMP * jnp.abs(spot), bump, fallback)

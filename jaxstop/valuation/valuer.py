@@ -7,22 +7,22 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch, Chunks, Placement
 from ..backend.fusion import in_memory, unfused
 from ..backend.loops import when
-from ..backend.rows import row_sum
 from ..contracts.terms import ByMode
 from ..induction.bellman import Decision
-from ..induction.boundary import boundary_width, margin_sums
+from ..induction.boundary import boundary_width, margin_terms
 from ..induction.rule import Rule
-from ..process.process import Observation, Process, amounts_on, count_features, own_side
+from ..process.process import Observation, Process, count_features, own_side
 from ..regression.regressor import Points
 from ..sampling.draws import Draws
-from ..support.arrays import EitherArray, namespace, put, stop_gradient
-from ..support.derivatives import crossing
+from ..support.arrays import EitherArray, Scalar, namespace, put, stop_gradient
+from ..support.derivatives import crossing, over_neighbours
 from ..support.status import Status
 
 
@@ -33,7 +33,9 @@ class Ledger(NamedTuple):
     position: Float[Array, "modes paths"]  # how much of the contract is held, in each mode
     discount: Float[Array, " paths"]
     weight: Float[Array, " paths"]  # likelihood ratios and survival
-    value: Float[Array, " paths"]
+    tilt: Float[Array, " paths"] | None  # the likelihood ratio that is part of the discount
+    value: Float[Array, "grids paths"]
+    hedge: Float[Array, " paths"]  # the control variate that the first grid's value is net of
     european: Float[Array, " paths"]  # the value of having a choice on the last date alone
     # For each date, the weight of the paths that act, and then `path_checks`.
     by_date: Float[Array, "dates 3"]
@@ -46,6 +48,8 @@ class Valuer(eqx.Module):
     rule: Rule
     draws: Draws
     placement: Placement
+    # What the finer of two grids loses to continuous exercise, over what it gains on the other.
+    reach: Scalar
     control: bool = eqx.field(static=True)
     paths: int = eqx.field(static=True)
 
@@ -55,9 +59,17 @@ class Valuer(eqx.Module):
         width = 2 * self.process.width(features, self.rule.basis.count(features))
         return self.placement.streamed(self.paths, width, replicates, self.draws.sampler.unit)
 
-    def follow(self, batch: Batch, start: Array, opening: Float[Array, " modes"]) -> Ledger:
-        """Run a chunk of paths from today, holding this much of the contract in each mode."""
-        schedule = self.process.schedule
+    def follow(
+        self, batch: Batch, bumps: Float[Array, "assets paths"] | None = None
+    ) -> tuple[Ledger, Float[Array, " dates"]]:
+        """Run a chunk of paths from today's state, with any bumps added to its prices.
+
+        Also gives the weight of the paths that are still in today's mode after each date.
+        """
+        schedule, terms = self.process.schedule, self.process.terms
+        start = self.process.start(batch.size)
+        if bumps is not None:
+            start += jnp.pad(bumps, ((0, len(start) - len(bumps)), (0, 0)))
         noise = self.process.market.noise(self.draws, batch, 0, schedule.length)
 
         # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
@@ -65,14 +77,24 @@ class Valuer(eqx.Module):
         redone = functools.partial(jax.checkpoint, prevent_cse=False)
 
         @redone
-        def step(ledger: Ledger, date: Array) -> tuple[Ledger, None]:
+        def step(ledger: Ledger, date: Array) -> tuple[Ledger, Array]:
             enter = redone(functools.partial(self._enter, date, noise(date)))
-            return when(date <= schedule.last, enter, ledger), None
+            ledger = when(date <= schedule.last, enter, ledger)
+            return ledger, stop_gradient(ledger.weight * ledger.position[0]).sum()
 
         ones, nothing = jnp.ones(batch.size), jnp.zeros(batch.size)
-        by_date = jnp.zeros((schedule.length, 3))
-        blank = Ledger(start, opening[:, None] * batch.valid, ones, ones, nothing, nothing, by_date)
-        return lax.scan(step, blank, jnp.arange(schedule.length, dtype=jnp.int32))[0]
+        blank = Ledger(
+            start,
+            position=ones * (batch.valid & (np.arange(terms.modes) < terms.grids)[:, None]),
+            discount=ones,
+            weight=ones,
+            tilt=None if self.process.numeraire is None else ones,
+            value=jnp.zeros((terms.grids, batch.size)),
+            hedge=nothing,
+            european=nothing,
+            by_date=jnp.zeros((schedule.length, 3)),
+        )
+        return lax.scan(step, blank, jnp.arange(schedule.length, dtype=jnp.int32))
 
     def _enter(self, date: Array, noise: Array, ledger: Ledger) -> Ledger:
         """Step onto a date, decide, and book what is paid."""
@@ -83,7 +105,7 @@ class Valuer(eqx.Module):
         # Decisions are deaf to derivatives in the contract's terms, so that the exercise
         # boundary stays put when the strike moves.
         fixed_rule, time = stop_gradient((rule, process.schedule.time(date)))
-        fixed_amounts = amounts_on(fixed_rule.terms, process.assets, time, move.state)
+        fixed_amounts = stop_gradient(process).amounts(time, move)
         continuation = rule.continuation(date, Points(seen.features, fixed_amounts))
         decision = fixed_rule.decide(date, *own_side((fixed_amounts, continuation)))
         decision = decision._replace(actions=rule.actions(date, own_side(seen.amounts)))
@@ -94,18 +116,33 @@ class Valuer(eqx.Module):
         holding, choosing = decision.actions[0].worth(nothing), decision.realised(nothing)
         european_cash = jnp.where(date < rule.last, holding, choosing)[0]
 
-        discount = ledger.discount * own_side(seen.discount)
-        weight = ledger.weight * own_side(seen.weight)
-        hedge = ledger.discount * ledger.weight * row_sum(ledger.position * control)
-        value = ledger.value + in_memory(discount * weight * cash - hedge)
-        european = ledger.european + discount * weight * european_cash
-        # Of two grids side by side, only the one with a positive weight is counted.
-        actors = jnp.where(acting > 0, weight * acting, 0).sum()
-        by_date = put(ledger.by_date, date, stop_gradient(jnp.stack([actors, *path_checks(seen)])))
-        return Ledger(own_side(move.state), position, discount, weight, value, european, by_date)
+        own, by_grid = own_side(seen), rule.terms.by_grid
+        discount, weight = ledger.discount * own.discount, ledger.weight * own.weight
+        tilt = ledger.tilt
+        if tilt is not None and move.tilt is not None:
+            tilt *= own_side(move.tilt)
+        held = ledger.discount * ledger.weight * ledger.position
+        hedge = by_grid(held * control)
+        paid = discount * weight * by_grid(cash) - hedge
+        if own.rebate is not None:
+            paid += by_grid(held * own.rebate)
+        actors = jnp.sum((weight if tilt is None else weight * tilt) * by_grid(acting)[0])
+        return Ledger(
+            own_side(move.state),
+            position,
+            discount,
+            weight,
+            tilt,
+            ledger.value + in_memory(paid),
+            ledger.hedge + stop_gradient(hedge[0]),
+            ledger.european + discount * weight * european_cash,
+            put(ledger.by_date, date, stop_gradient(jnp.stack([actors, *path_checks(seen)]))),
+        )
 
 
-def act(decision: Decision, position: ByMode, issuer_decides: bool) -> tuple[Array, ByMode, ByMode]:
+def act(
+    decision: Decision, position: ByMode, issuer_decides: bool
+) -> tuple[ByMode, ByMode, ByMode]:
     """The cash, the next position, and the part of this one that does not take the first action.
 
     It is the transpose of `Decision.realised`. Its derivative also counts the paths that cross a
@@ -117,7 +154,9 @@ def act(decision: Decision, position: ByMode, issuer_decides: bool) -> tuple[Arr
     for action, (margin, is_contested, wins) in reversed(
         list(zip(others, decision.challenges, strict=True))
     ):
-        width = boundary_width(margin_sums(stop_gradient(margin), is_contested))
+        # A width that depended on the path's own margin would favour one side of the boundary.
+        own = margin_terms(stop_gradient(margin), is_contested)
+        width = boundary_width(over_neighbours(jnp.sum, own) - own)
         crosses = remaining * jnp.where(is_contested, crossing(margin, width), 0)
         part = jnp.where(wins, remaining, 0) + crosses
         advantage = stop_gradient(-margin if issuer_decides else margin)
@@ -125,7 +164,7 @@ def act(decision: Decision, position: ByMode, issuer_decides: bool) -> tuple[Arr
         following += action.lead_on(part)
         remaining -= part
     cash += remaining * first.cash
-    return row_sum(cash), following + first.lead_on(remaining), position - remaining
+    return cash, following + first.lead_on(remaining), position - remaining
 
 
 def path_checks(seen: Observation) -> tuple[Array, Array]:

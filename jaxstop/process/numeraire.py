@@ -1,0 +1,61 @@
+"""Units that grow as fast as a payoff does.
+
+A call under high variance owes its value to a few huge prices, and no polynomial in the log price
+follows it there. In units of the underlying, and on paths drawn under that numeraire's measure,
+it is a put: bounded, and easy to fit and to sample.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..backend.loops import unless_idle
+from ..backend.rows import row_max, row_sum, weighted_row_sum
+from ..support.arrays import by_row, safe_log
+from .market import Pull
+
+
+class Numeraire(eqx.Module):
+    """constant + sum of weight * entry^power over the state + weight * product of joint powers."""
+
+    constant: Float[Array, "..."]
+    log_weights: Float[Array, "..."]  # the joint one last
+    powers: Float[Array, "..."]
+    joint_powers: Float[Array, "..."]
+    inverse_ceilings: Float[Array, "..."]  # 0 for the entries that it does not grow with
+    # That is found out after compiling. One that is not needed is 1 everywhere.
+    is_needed: Bool[Array, "..."]
+
+    def log_value(self, state: Float[Array, "size *paths"]) -> Float[Array, "*paths"]:
+        nothing = jnp.zeros(state.shape[1:])
+        return unless_idle(self.is_needed, lambda _: jnp.log(self._terms(state)[0]), nothing)
+
+    def pull(self, state: Float[Array, "size paths"], assets: int) -> Pull:
+        """From the slopes of its logarithm in those of the prices."""
+
+        def slopes(_: Array) -> Array:
+            total, own, joint = self._terms(state)
+            return (by_row(self.powers, own) * own + by_row(self.joint_powers, own) * joint) / total
+
+        elasticities = unless_idle(self.is_needed, slopes, jnp.zeros_like(state))[:assets]
+        return Pull(jax.lax.stop_gradient(elasticities), self.is_needed)
+
+    def reined_in(self, state: Float[Array, "size paths"]) -> Float[Array, "size paths"]:
+        """The state scaled down to its ceilings, or the drift would carry it on to overflow.
+
+        So far out a value is a fixed number of units, whatever the scale.
+        """
+
+        def scaled(state: Array) -> Array:
+            inverse = by_row(self.inverse_ceilings, state)
+            return jnp.where(inverse > 0, state / jnp.maximum(row_max(state * inverse), 1), state)
+
+        return unless_idle(self.is_needed, scaled, state)
+
+    def _terms(self, state: Array) -> tuple[Array, Array, Array]:
+        """The total, each entry's own term, and the joint term."""
+        logs, weights = safe_log(abs(state)), self.log_weights
+        own = jnp.exp(by_row(weights[:-1], logs) + by_row(self.powers, logs) * logs)
+        joint = jnp.exp(weights[-1] + weighted_row_sum(self.joint_powers, logs))
+        return self.constant + row_sum(own) + joint, own, joint

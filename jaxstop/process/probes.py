@@ -1,0 +1,155 @@
+"""Find out what shape a payoff has, by evaluating it: how it grows, and where it is not smooth."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..backend.compilation import compiled
+from ..support.arrays import Index, Scalar, concrete, matmul, safe_divide, safe_log
+from ..support.user_code import has_user_code
+from .numeraire import Numeraire
+from .pilots import WIDE_DEVIATION, is_wide, pilot_prices
+from .process import Process, amounts_on
+
+# Growth is read between these multiples of today's state, beyond any strike or cap in reach.
+_FAR = (1e3, 1e4, 1e5)
+_LEAST_POWER = 0.01
+# A payoff that has grown this many times has left its strike and any dividend far behind.
+_CEILING = 1e10
+
+# Jumps are sought between this many paths, this many times as wide as the model's.
+_JUMP_PATHS, _SPREAD = 256, 1.5
+# After this many halvings two prices are a float32 rounding apart.
+_BISECTIONS = 24
+# What is then left of a change is a jump if it passes this share of the largest amount.
+_LEAST_JUMP = 2e-3
+
+# After this many halvings a smooth bend has faded, and a corner is still well above rounding.
+_CORNER_BISECTIONS = 7
+# A corner counts if the slope turns by this share of the largest amount over the prices' range.
+_LEAST_CORNER = 0.1
+_ROUNDINGS = 4
+
+
+def numeraire_for(process: Process) -> Numeraire | None:
+    """Units for an option whose payoff is unbounded, on prices that spread widely."""
+    terms = process.terms
+    if not terms.is_option or terms.payoff.is_bounded or not process.market.positive:
+        return None
+    if is_wide(process) is not False:
+        return _growth(process)
+    # A user's payoff may be a power, which spreads more than the prices do.
+    numeraire = _growth(process) if has_user_code(terms) else None
+    return None if numeraire is None or concrete(numeraire.is_needed) == 0 else numeraire
+
+
+@compiled
+def _growth(process: Process) -> Numeraire:
+    """Each entry of the state is sent far out alone, and then all of them together."""
+    assets, size, today = process.assets, process.size, abs(process.state_today())
+    is_sent = jnp.append(jnp.eye(size, dtype=bool), jnp.ones((size, 1), bool), 1)
+    states = [jnp.where(is_sent, far, 1) * today for far in _FAR] + [today / _FAR[-1]]
+    amounts = _most_paid(process, jnp.concatenate(states, 1))
+    (near, far, farthest), constant = amounts[:-1].reshape(len(_FAR), -1), amounts[-1]
+
+    # Differences cancel the strike.
+    powers = jnp.log((farthest - far) / (far - near)) / math.log(_FAR[-1] / _FAR[-2])
+    grows = (near < far) & (farthest > (1 + _LEAST_POWER) * far) & (powers > _LEAST_POWER)
+    powers = jnp.where(grows & jnp.isfinite(powers), powers, 0)
+    # A payoff such as the least price grows with no price alone.
+    shares = jnp.where(powers[:-1].any(), powers[:-1], jnp.arange(size) < assets)
+    own, joint = powers[:-1], powers[-1] * shares / shares.sum()
+
+    final = safe_log(process.market.final_prices(process.schedule, 1.0))
+    terms = jnp.append(own[:assets, None] * final, matmul(joint[:assets], final)[None], 0)
+    # Prices can be too wide even for the pilot, which then gives NaN.
+    is_needed = ~(terms.std(1).max() <= WIDE_DEVIATION) & powers.any() & jnp.isfinite(constant)
+
+    logs, nothing = safe_log(_FAR[-1] * today[:, 0]), safe_log(jnp.zeros(()))
+    weights = safe_log(farthest) - jnp.append(own * logs, matmul(joint, logs))
+    ceilings = today[:, 0] * _CEILING ** (1 / jnp.maximum(powers.max(), 1))
+    return Numeraire(
+        # It stays so far above 0 that its square, in a derivative, does too.
+        constant=jnp.where(is_needed, jnp.maximum(constant, jnp.exp(nothing / 2)), 1),
+        log_weights=jnp.where(is_needed & (powers > 0), weights, nothing),
+        powers=is_needed * own,
+        joint_powers=is_needed * joint,
+        inverse_ceilings=jnp.where(is_needed & (own + joint > 0), safe_divide(1.0, ceilings), 0),
+        is_needed=is_needed,
+    )
+
+
+def _most_paid(process: Process, state: Float[Array, "size points"]) -> Float[Array, " points"]:
+    """What a state pays as it is, once its prices are remembered, or once they have come back."""
+    payoff, time = process.terms.payoff, process.schedule.horizon
+    prices, memory = state[: process.assets], state[process.market.size :]
+    spot = process.start(state.shape[1])[: process.assets]
+    updated = payoff.remember(0, time, prices, memory)
+    looks = [(prices, memory), (prices, updated), (spot, updated)] if len(memory) else []
+    amounts = jnp.stack([payoff.amount(time, *look) for look in looks or [(prices, memory)]])
+    survival = payoff.survival(prices)
+    return amounts.max(0) if survival is None else jnp.where(survival > 0, amounts.max(0), 0)
+
+
+@compiled
+def has_corner(process: Process) -> Bool[Array, ""]:
+    """Whether a payoff without memory has a jump or a concave kink, such as a cap.
+
+    Bisection keeps the half over which it bulges most. For each halving, a smooth bulge falls to a
+    quarter and a kink's only to a half.
+    """
+    time = process.schedule.horizon / 2
+
+    def amount(prices: Array) -> Array:
+        return amounts_on(process.terms, process.assets, time, prices)[0]
+
+    def halve(_: Index, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        middle, reach, _ = carry
+        points = middle[:, None] + reach[:, None] * jnp.linspace(-1, 1, 5)[:, None]
+        amounts = amount(points)
+        bulges = amounts[1:-1] - (amounts[:-2] + amounts[2:]) / 2
+        return middle + reach * (bulges.argmax(0) - 1) / 2, reach / 2, bulges.max(0)
+
+    low = process.market.final_prices(process.schedule, _SPREAD)
+    high, amounts = jnp.roll(low, 1, -1), amount(low)
+    start = (low + high) / 2, (high - low) / 2, jnp.zeros_like(amounts)
+    *_, bulges = lax.fori_loop(0, _CORNER_BISECTIONS, halve, start)
+    rounding = _ROUNDINGS * jnp.finfo(low.dtype).eps * safe_divide(abs(low).max(), low.std(1).max())
+    return bulges.max() > (_LEAST_CORNER / 2**_CORNER_BISECTIONS + rounding) * amounts.max()
+
+
+@compiled
+def payoff_jumps(process: Process) -> Scalar:
+    """1 if an amount is discontinuous between neighbouring paths of prices, else 0.
+
+    Bisection keeps the half with the larger change. A slope's change fades; a jump's stays.
+    """
+    schedule, terms = process.schedule, process.terms
+
+    def visit(memory: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        date, prices = inputs
+        memory = terms.payoff.remember(date, schedule.time(date), prices, memory)
+        state = jnp.concatenate([prices, memory])
+        amounts = jnp.stack(amounts_on(terms, process.assets, schedule.time(date), state))
+        return memory, jnp.where(date <= schedule.last, amounts, 0)
+
+    def amounts_along(prices: Array) -> Array:
+        memory = process.start(_JUMP_PATHS)[process.market.size :]
+        _, amounts = lax.scan(visit, memory, (jnp.arange(schedule.length), prices))
+        return amounts.reshape(-1, _JUMP_PATHS)
+
+    def halve(_: Index, ends: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, at_low, at_high = ends
+        middle = (low + high) / 2
+        at_middle = amounts_along(middle)
+        is_lower = abs(at_middle - at_low).max(0) > abs(at_high - at_middle).max(0)
+        halves = ((low, middle, at_low, at_middle), (middle, high, at_middle, at_high))
+        return tuple(jnp.where(is_lower, *pair) for pair in zip(*halves, strict=True))
+
+    prices = pilot_prices(process, _JUMP_PATHS, _SPREAD)
+    amounts = amounts_along(prices)
+    ends = (prices, jnp.roll(prices, 1, -1), amounts, jnp.roll(amounts, 1, -1))
+    _, _, at_low, at_high = lax.fori_loop(0, _BISECTIONS, halve, ends)
+    return (abs(at_high - at_low).max() > _LEAST_JUMP * abs(amounts).max()).astype(amounts.dtype)

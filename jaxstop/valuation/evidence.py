@@ -1,0 +1,105 @@
+"""What the paths of a valuation show, and whether that speaks against its price."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..process.process import Process, amounts_on
+from ..support.arrays import EitherArray, Scalar, namespace, select, stop_gradient
+from .estimate import Estimate
+from .valuer import Ledger
+
+# The upper bound allows this many times the extrapolation for exercise between two dates.
+_ALLOWANCE = 2
+# A discrepancy counts if it passes this many standard errors, this share of the price, and this
+# share of the spot. Fewer paths than the last number say too little about their own error.
+_ERRORS, _SHARE_OF_PRICE, _SHARE_OF_SPOT, _LEAST_PATHS = 5.0, 1e-3, 1e-6, 1024
+# The mean rests on few paths if it is as noisy as that of so many equal ones, and such a share.
+_FEW_PATHS, _SMALL_SHARE = 200, 2e-3
+# Past this gap between two grids, as a share of the price, their extrapolation is unreliable.
+_WIDEST_GAP = 0.04
+
+
+class Figures(NamedTuple):
+    """The price, and what else is measured on the same paths."""
+
+    value: Estimate
+    european: Estimate
+    premium: Estimate
+    hedge: Estimate
+    # With two grids alone:
+    finest: Estimate | None = None  # the finer one's value
+    grid_gap: Estimate | None = None  # less the other's
+    allowance: Estimate | None = None  # for exercise between its dates
+    ceiling: Estimate | None = None  # the first with the allowance
+
+    @staticmethod
+    def on_paths(ledger: Ledger, reach: Scalar) -> Float[Array, "figures paths"]:
+        value, extras = ledger.value[0], []
+        if len(ledger.value) > 1:
+            finest, gap = value, value - ledger.value[1]
+            value, allowance = finest + reach * gap, _ALLOWANCE * reach * gap
+            extras = [finest, gap, allowance, finest + allowance]
+        return jnp.stack([value, ledger.european, value - ledger.european, ledger.hedge, *extras])
+
+    @staticmethod
+    def of(means: Estimate) -> "Figures":
+        return Figures(*(select(means, row) for row in range(len(means.value))))
+
+
+class Yardsticks(eqx.Module):
+    """What is known of a price without any paths."""
+
+    payoff_today: Scalar  # 0 unless today is one of the dates
+    spot: Scalar  # the largest
+    is_option: bool = eqx.field(static=True)
+    issuer_decides: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(process: Process) -> "Yardsticks":
+        process = stop_gradient(process)
+        terms, state, first = process.terms, process.state_today(), process.schedule.times[1]
+        prices = state[: process.assets]
+        survival = terms.payoff.survival(prices)
+        is_open = (first == 0) & (True if survival is None else survival > 0)
+        payoff = jnp.where(is_open, amounts_on(terms, process.assets, first, state)[0], 0)
+        return Yardsticks(payoff[0], abs(prices).max(), terms.is_option, terms.issuer_decides)
+
+
+def doubts(figures: Figures, known: Yardsticks, paths: int) -> dict[str, EitherArray]:
+    """From each cause of doubt, with its mend, to whether there is evidence of it."""
+    figures, xp = stop_gradient(figures), namespace(figures)
+    price, error = figures.value.value, figures.value.stderr
+
+    def is_real(excess: EitherArray, error: EitherArray) -> EitherArray:
+        least = xp.maximum(_SHARE_OF_PRICE * abs(price), _SHARE_OF_SPOT * known.spot)
+        return (excess > _ERRORS * error) & (excess > least) & (paths >= _LEAST_PATHS)
+
+    premium, hedge, gap = figures.premium, figures.hedge, figures.grid_gap
+    refit = "fit with the default method, or with more paths and a richer basis"
+    side, sign = ("above", 1) if known.issuer_decides else ("below", -1)
+    found = {
+        f"the price is {side} the European value, so the policy is poor: {refit}": is_real(
+            sign * premium.value, premium.stderr
+        ),
+        "the control variate does not average zero, so paths that matter are missing: use more "
+        "paths, and importance=True in the method": is_real(abs(hedge.value), hedge.stderr),
+    }
+    if known.is_option:
+        carriers = min(_FEW_PATHS, _SMALL_SHARE * paths)
+        found |= {
+            f"the price is below the payoff today: {refit}": (known.payoff_today > 0)
+            & is_real(known.payoff_today - price, error),
+            f"the price of an option is negative: {refit}": is_real(-price, 0 * error),
+            "a few paths carry the mean, so even its error is unreliable: use importance=True in "
+            "the method, or more paths": (abs(price) < carriers**0.5 * error)
+            & is_real(error, 0 * error),
+        }
+    if gap is not None:
+        found[
+            "the two grids of exercise dates are too far apart to extrapolate from: use more "
+            "steps, and continuous=True for a barrier that is always watched"
+        ] = is_real(abs(gap.value) - _WIDEST_GAP * abs(price), gap.stderr)
+    return found

@@ -1,0 +1,99 @@
+"""Levels that matter between the dates: barriers, one-touches and caps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstop as js
+from jaxstop.process.probes import has_corner
+from jaxstop.process.problem import Problem
+from reference import barriers, grids
+
+from .common import KEY, MARKET, MODEL, PLAIN, assert_matches, internal, unoptimised
+
+ON_FEW = {"paths": 2**16, "key": KEY}
+# With no dividends a call is exercised on reaching a barrier or a cap, and otherwise at the end.
+CAPPED_CALL = barriers.european(1, 36.0, **MARKET, upper=42.0, rebate=6.0)
+
+
+def test_a_one_touch():
+    """The value is the closed form of a cash amount paid on a first touch."""
+    option = js.American(lambda t, x: 15.0 * (x[0] <= 100), 0.5)
+    assert_matches(js.price(js.BlackScholes(105.0, 0.1, 0.2), option, **ON_FEW), 9.7264, 2e-3)
+
+
+def test_a_capped_call():
+    option = js.American(lambda t, x: jnp.minimum(x[0], 42) - 36, 1.0)
+    assert_matches(js.price(MODEL, option, **ON_FEW), CAPPED_CALL, 2e-3)
+
+
+@internal
+@unoptimised
+@pytest.mark.parametrize(("maturity", "scale"), [(1.0, 1.0), (1e-4, 1e6)])
+@pytest.mark.parametrize(
+    ("amount", "is_corner"),
+    [
+        (lambda x: 1 - x, False),
+        (lambda x: jnp.tanh(x) + 1, False),
+        (lambda x: 1 - abs(x), True),
+        (lambda x: 1.0 * (x > 1), True),
+    ],
+)
+def test_corners_are_told_from_bends_in_any_units(amount, is_corner, maturity, scale):
+    model, unit = js.BlackScholes(scale, 0.0, 0.2), scale * 0.2 * maturity**0.5
+    option = js.American(lambda t, x: amount((x[0] - scale) / unit), maturity, steps=2)
+    assert has_corner(Problem.of(model, option).valuation) == is_corner
+
+
+def test_an_american_under_a_continuous_barrier():
+    """The put's value is from QuantLib 1.44."""
+
+    def value(model, sign, strike, upper, maturity):
+        payoff = js.BasketCall(sign * strike, weights=[sign])
+        option = js.American(js.KnockOut(payoff, upper=upper, continuous=True), maturity)
+        return js.price(model, option, **ON_FEW)
+
+    assert_matches(value(js.BlackScholes(100.0, 0.08, 0.25, 0.04), -1, 100, 105, 0.5), 3.2984, 1e-3)
+    assert_matches(value(MODEL, 1, 36, 42, 1.0), CAPPED_CALL, 1e-3)
+    assert value(MODEL, 1, 30, 35, 1.0).value == 0
+
+
+def test_a_european_between_continuous_barriers_and_its_derivatives():
+    def truth(**changes):
+        return barriers.european(-1, 40.0, **MARKET | {"upper": 44.0, "lower": 28.0} | changes)
+
+    def value(problem):
+        result = js.price(*problem, method=PLAIN, sampler=js.Sobol(), **ON_FEW)
+        return result.value, result
+
+    option = js.Bermudan(js.KnockOut(js.Put(40.0), 44.0, 28.0, continuous=True), [1.0])
+    (model, contract), result = jax.grad(value, has_aux=True)((MODEL, option))
+    assert_matches(result, truth())
+    for name, ours, at, bump in (
+        ("volatility", model.volatility, 0.2, 1e-3),
+        ("lower", contract.payoff.lower, 28.0, 0.01),
+    ):
+        slope = grids.slope(lambda x, name=name: truth(**{name: x}), at, bump)
+        assert ours == pytest.approx(slope, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        js.Heston(36.0, 0.06, 0.04, 1.0, 0.04, 0.0, -0.6),
+        js.BlackScholes([36.0, 1e3], 0.06, [0.2, 0.3], correlation=0.7),
+    ],
+    ids=["several factors", "several assets"],
+)
+def test_the_bridge_takes_its_variance_from_the_model(model):
+    payoff = js.KnockOut(js.MinPut(40.0), lower=30.0, continuous=True)
+    result = js.price(model, js.Bermudan(payoff, [1.0]), method=PLAIN, sampler=js.Sobol(), **ON_FEW)
+    assert_matches(result, barriers.european(-1, 40.0, **MARKET, lower=30.0))
+
+
+def test_given_paths_cannot_watch_a_barrier():
+    paths = js.Paths(np.ones((4, 2)), [0.5, 1.0], 0.0)
+    option = js.Bermudan(js.KnockOut(js.Put(1.0), upper=2.0, continuous=True), [1.0])
+    with pytest.raises(ValueError, match="continuous barrier"):
+        js.price(paths, option, key=KEY)
