@@ -17,10 +17,22 @@ ON_FEW = {"paths": 2**16, "key": KEY}
 CAPPED_CALL = barriers.european(1, 36.0, **MARKET, upper=42.0, rebate=6.0)
 
 
-def test_a_one_touch():
-    """The value is the closed form of a cash amount paid on a first touch."""
-    option = js.American(lambda t, x: 15.0 * (x[0] <= 100), 0.5)
-    assert_matches(js.price(js.BlackScholes(105.0, 0.1, 0.2), option, **ON_FEW), 9.7264, 2e-3)
+@pytest.mark.parametrize(("spot", "volatility"), [(105.0, 0.2), (101.5, 0.3), (160.0, 0.4)])
+def test_a_one_touch(spot, volatility):
+    """It is the rebate of a put that can never pay."""
+    option = js.American(lambda t, x: jnp.where(x[0] <= 100, 15.0, 0.0), 1.0)
+    result = js.price(js.BlackScholes(spot, 0.05, volatility), option, paths=2**17, key=KEY)
+    truth = barriers.european(-1, 1.0, spot, 0.05, volatility, lower=100.0, rebate=15.0)
+    assert_matches(result, truth, 2e-3, errors=3)
+
+
+@unoptimised
+def test_a_policy_serves_a_payoff_that_would_take_another_number_of_grids():
+    capped = js.American(lambda t, x: jnp.minimum(40 - x[0], 14), 1.0, steps=8)
+    options, plain = (capped, js.American(js.Put(40.0), 1.0, steps=8)), {"paths": 2**12, "key": KEY}
+    for fitted, valued in (options, options[::-1]):
+        policy = js.fit(MODEL, fitted, method=PLAIN, key=KEY)
+        assert_matches(js.price(MODEL, valued, policy=policy, **plain), 4.4867, 0.01)
 
 
 def test_a_capped_call():

@@ -107,7 +107,10 @@ def test_conditional_expectation_finds_the_mean(basis, regression):
 def test_pseudo_regression_is_the_printed_average_and_residual_passes_solve_least_squares():
     measure, basis = js.LogNormal(mean=[4.0, 5.0], std=0.3), js.Hermite(degree=2)
     x = measure.sample(KEY, paths=3000)
-    y, design = np.asarray(x.max(1)), np.asarray(basis.matrix((jnp.log(x) - measure.mean).T / 0.3))
+    y, design = (
+        np.asarray(x.max(1)),
+        np.asarray(basis.matrix((jnp.log(x.T) - measure.mean[:, None]) / 0.3)),
+    )
     printed, refined = (
         js.conditional_expectation(
             x, y, basis=basis, regression=js.PseudoRegression(measure, residual_passes=passes)

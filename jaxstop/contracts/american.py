@@ -32,28 +32,35 @@ _JUST_BEFORE = 1e-5
 
 
 class RichardsonGrids(Exercise):
-    """One right on a fine grid of dates (mode 0), beside one on a grid half as fine (mode 1).
+    """One right on a fine grid of dates (mode 0), beside the same on ever coarser grids.
 
-    What a grid loses to continuous exercise is proportional to a power of its step, so the gap
-    between the two values measures it: Richardson's extrapolation.
+    What a grid loses to continuous exercise is proportional to a power of its step, so the gaps
+    between the values measure it: Richardson's extrapolation.
     """
 
     payoff: Payoff
-    on_grid: Bool[Array, "..."]  # (dates, modes)
+    on_grid: Bool[Array, "..."]  # (dates, all grids)
+    count: int = eqx.field(static=True, default=2)  # of the grids that are in use
 
     pays_at_barrier: ClassVar[bool] = True
-    grids: ClassVar[int] = 2
 
     @property
     def modes(self) -> int:
-        return 2
+        return self.count
+
+    @property
+    def grids(self) -> int:
+        return self.count
+
+    def with_grids(self, count: int) -> Terms:
+        return dataclasses.replace(self, count=count) if count > 1 else self
 
     def by_grid(self, amounts: ByMode) -> Float[Array, "grids *paths"]:
         return amounts
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         (payoff,) = amounts
-        is_on_grid = by_mode(fetch(self.on_grid, date.number), payoff)
+        is_on_grid = by_mode(fetch(self.on_grid[:, : self.count], date.number), payoff)
         return HOLD, Action(payoff, ENDED, allowed=is_on_grid, may_pay_off=payoff > 0)
 
     def padded(self, length: int) -> Terms:
@@ -65,7 +72,8 @@ class American(Contract):
 
     The price is Richardson's extrapolation from two grids of dates on the same paths. The steps
     are shortest near today, and both grids also hold the moments before and after each cash
-    dividend. `bounds` allows for exercise between the dates, from the gap between the grids.
+    dividend. A payoff with a jump or a cap takes a third grid. `bounds` allows for exercise between
+    the dates, from the gaps between the grids.
 
     **Arguments:**
 
@@ -140,18 +148,21 @@ def _grids(fine: EitherArray, dividends: EitherArray) -> tuple[Array, Array]:
     """The dates, and which of them each grid holds.
 
     Exercise also crowds around a dividend, where what a grid loses is not proportional to its
-    step. So both grids hold the moments before and after each.
+    step. So all grids hold the moments before and after each.
     """
     xp, counts = namespace(fine, dividends), np.arange(len(fine))
-    fine_only = (counts > 0) & ((counts[-1] - counts) % 2 == 1)
+    # On how many grids each date is: every second is on the next grid too, and today is on all.
+    left = counts[-1] - counts
+    depths = np.where(counts == 0, 3, 1 + (left % 2 == 0) + (left % 4 == 0))
     # Today's spot is before a dividend today, so the moment after it comes a little later.
     after = xp.where(dividends > 0, dividends, _JUST_BEFORE * fine[-1])
     around = xp.minimum(xp.append(dividends * (1 - _JUST_BEFORE), after), fine[-1])
-    dates = xp.concatenate([fine[fine_only], around, fine[~fine_only]])
+    parts = [fine[depths == 1], fine[depths == 2], around, fine[depths == 3]]
+    dates, depths = xp.concatenate(parts), np.repeat([1, 2, 3, 3], list(map(len, parts)))
     order = xp.argsort(dates, stable=True)
-    # Of equal dates only the last counts, and it is on the coarse grid if any of them is.
+    # Of equal dates only the last counts, and it is on every grid that any of them is on.
     counted = xp.append(xp.diff(dates[order]) > 0, True)
-    return dates[order], xp.stack([counted, counted & (order >= fine_only.sum())], 1)
+    return dates[order], counted[:, None] & (xp.asarray(depths)[order, None] > np.arange(3))
 
 
 @numpy_unless_traced

@@ -79,8 +79,6 @@ class Terms(eqx.Module):
     is_option: ClassVar[bool] = False
     # Whether reaching a continuous barrier pays the first amount there.
     pays_at_barrier: ClassVar[bool] = False
-    # On how many grids of dates it is valued side by side. Mode k is today's on grid k.
-    grids: ClassVar[int] = 1
 
     @abc.abstractmethod
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
@@ -93,6 +91,15 @@ class Terms(eqx.Module):
     @property
     def modes(self) -> int:
         return 1
+
+    @property
+    def grids(self) -> int:
+        """On how many grids of dates it is valued side by side. Mode k is today's on grid k."""
+        return 1
+
+    def with_grids(self, count: int) -> "Terms":
+        """On this many grids, if it has more than one."""
+        return self
 
     def by_grid(self, amounts: ByMode) -> Float[Array, "grids *paths"]:
         """The total over each grid's modes."""

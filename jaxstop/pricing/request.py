@@ -1,6 +1,7 @@
 """From a user's arguments to checked inputs for the compiled programs."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from ..support.arrays import (
     Count,
     EitherArray,
     Scalar,
+    concrete,
     namespace,
     stop_gradient,
     to_device,
@@ -34,6 +36,7 @@ from ..support.checks import Condition, as_count, as_flag, require_type
 from ..support.host import numpy_unless_traced, resized
 from ..support.status import Status
 from ..support.user_code import has_user_code
+from ..valuation.extrapolation import extrapolation
 from ..valuation.valuer import Valuer
 from . import budgets
 from .choice import method_for
@@ -41,6 +44,8 @@ from .choice import method_for
 _DEFAULT_FITTING_PATHS = 2**17
 # A policy serves dates that are within this share of the horizon of its own: minutes in a year.
 _DATE_TOLERANCE = 1e-5
+# With fewer steps, the coarsest of three grids would say nothing of a corner.
+_LEAST_STEPS_AT_A_CORNER = 8
 # Only a key's words are read, so any generator with as many will do for a raw one.
 _RAW_KEYS: dict[object, str] = {(2,): "threefry2x32", (4,): "rbg"}
 
@@ -77,6 +82,8 @@ class Request:
             stop_gradient(method.staged(process.assets, process.size)),
             regression=method.regression.sized_for(dates, length, process.assets),
         )
+        if concrete(self._has_corner) != 0:
+            process = process.with_grids(3)
         shift = None
         if method.importance:
             process = process.with_numeraire(numeraire_for(process))
@@ -88,7 +95,8 @@ class Request:
         )
         learnt = resized(learnt, dates - 1)
         status = _fit_status(Status.of(method.regression.conditions(), problem.status), learnt)
-        parts = problem.terms, learnt, price_range, process.assets, process.size, process.numeraire
+        terms = problem.terms.with_grids(process.terms.grids)
+        parts = terms, learnt, price_range, process.assets, process.size, process.numeraire
         return stop_gradient(Policy(method, problem.dates, status, *parts)), shift
 
     def valuer(
@@ -114,7 +122,7 @@ class Request:
             raise ValueError("Give method, to fit a policy, or policy, to value one; not both.")
         policy, shift = self.fit(method) if policy is None else (self._checked(policy), None)
         status = Status.of([_matching_dates(self.problem, policy)], self.problem.status)
-        process = process.with_numeraire(policy._numeraire)
+        process = process.with_grids(policy._terms.grids).with_numeraire(policy._numeraire)
         if policy.method.importance if importance is None else importance:
             shift = girsanov_shift(stop_gradient(process)) if shift is None else shift
             process = process.with_importance(shift)
@@ -123,7 +131,7 @@ class Request:
             stop_gradient(policy._rule(process.terms)),
             self._draws(sampler or policy.method.sampler, self.seeds.valuation),
             self.placement,
-            self._reach(),
+            extrapolation(process.terms.grids, self._has_corner),
             policy.method.control if control is None else control,
             paths,
         )
@@ -152,7 +160,7 @@ class Request:
 
     def _checked(self, policy: Policy) -> Policy:
         require_type("policy", policy, Policy, "a Policy from fit or load")
-        dates, process = self.problem.dates, self.problem.valuation
+        dates, process = self.problem.dates, self.problem.valuation.with_grids(policy._terms.grids)
         if policy.dates.shape != dates.shape:
             raise ValueError(
                 f"policy was fitted on dates of shape {policy.dates.shape}, but the contract has "
@@ -179,19 +187,18 @@ class Request:
         dates, length = len(self.problem.dates), process.schedule.length
         return process.market.draws_for(Draws(sampler, seed), dates, length)
 
-    def _reach(self) -> Scalar:
-        """For Richardson's extrapolation. The built-in payoffs have no corner."""
-        terms = self.problem.terms
-        if terms.grids > 1 and has_user_code(terms) and not terms.payoff.reads_every_date:
-            return _reach_if(has_corner(stop_gradient(self.problem.valuation)))
-        return _reach_if(np.array(False))
-
-
-@numpy_unless_traced
-def _reach_if(has_corner: EitherArray) -> Scalar:
-    """A grid loses in proportion to its step where the value meets the payoff smoothly, and to
-    the root of its step where the holder waits for a corner."""
-    return 1 / (2 ** namespace(has_corner).where(has_corner, 0.5, 1.0) - 1)
+    @functools.cached_property
+    def _has_corner(self) -> EitherArray:
+        """Only extrapolation needs to know, and the built-in payoffs have none."""
+        terms, has_room = self.problem.terms, len(self.problem.dates) > _LEAST_STEPS_AT_A_CORNER
+        if (
+            terms.grids > 1
+            and has_room
+            and has_user_code(terms)
+            and not terms.payoff.reads_every_date
+        ):
+            return has_corner(stop_gradient(self.problem.valuation))
+        return np.array(False)
 
 
 @numpy_unless_traced

@@ -161,6 +161,9 @@ class Process(eqx.Module):
             rebate += touch * amounts_on(self.terms, self.assets, time, state)[0]
         return rebate if move.likelihood is None else rebate * move.likelihood
 
+    def with_grids(self, count: int) -> "Process":
+        return dataclasses.replace(self, terms=self.terms.with_grids(count))
+
     def with_numeraire(self, numeraire: Numeraire | None) -> "Process":
         return dataclasses.replace(self, numeraire=numeraire)
 

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..process.process import Process, amounts_on
+from ..backend.rows import weighted_row_sum
+from ..process.process import amounts_on
 from ..support.arrays import EitherArray, Scalar, namespace, select, stop_gradient
 from .estimate import Estimate
-from .valuer import Ledger
+from .valuer import Ledger, Valuer
 
 # The upper bound allows this many times the extrapolation for exercise between two dates.
 _ALLOWANCE = 2
@@ -18,8 +19,6 @@ _ALLOWANCE = 2
 _ERRORS, _SHARE_OF_PRICE, _SHARE_OF_SPOT, _LEAST_PATHS = 5.0, 1e-3, 1e-6, 1024
 # The mean rests on few paths if it is as noisy as that of so many equal ones, and such a share.
 _FEW_PATHS, _SMALL_SHARE = 200, 2e-3
-# Past this gap between two grids, as a share of the price, their extrapolation is unreliable.
-_WIDEST_GAP = 0.04
 
 
 class Figures(NamedTuple):
@@ -29,19 +28,20 @@ class Figures(NamedTuple):
     european: Estimate
     premium: Estimate
     hedge: Estimate
-    # With two grids alone:
-    finest: Estimate | None = None  # the finer one's value
-    grid_gap: Estimate | None = None  # less the other's
+    # With several grids alone:
+    finest: Estimate | None = None  # the first one's value
+    grid_gap: Estimate | None = None  # less the second's
     allowance: Estimate | None = None  # for exercise between its dates
     ceiling: Estimate | None = None  # the first with the allowance
 
     @staticmethod
-    def on_paths(ledger: Ledger, reach: Scalar) -> Float[Array, "figures paths"]:
+    def on_paths(ledger: Ledger, valuer: Valuer) -> Float[Array, "figures paths"]:
         value, extras = ledger.value[0], []
         if len(ledger.value) > 1:
-            finest, gap = value, value - ledger.value[1]
-            value, allowance = finest + reach * gap, _ALLOWANCE * reach * gap
-            extras = [finest, gap, allowance, finest + allowance]
+            finest, gaps = value, ledger.value[:-1] - ledger.value[1:]
+            lost = weighted_row_sum(valuer.extrapolation.weights, gaps)
+            value, allowance = finest + lost, _ALLOWANCE * lost
+            extras = [finest, gaps[0], allowance, finest + allowance]
         return jnp.stack([value, ledger.european, value - ledger.european, ledger.hedge, *extras])
 
     @staticmethod
@@ -54,18 +54,20 @@ class Yardsticks(eqx.Module):
 
     payoff_today: Scalar  # 0 unless today is one of the dates
     spot: Scalar  # the largest
+    widest_gap: Scalar
     is_option: bool = eqx.field(static=True)
     issuer_decides: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(process: Process) -> "Yardsticks":
-        process = stop_gradient(process)
+    def of(valuer: Valuer) -> "Yardsticks":
+        process = stop_gradient(valuer.process)
         terms, state, first = process.terms, process.state_today(), process.schedule.times[1]
         prices = state[: process.assets]
         survival = terms.payoff.survival(prices)
         is_open = (first == 0) & (True if survival is None else survival > 0)
         payoff = jnp.where(is_open, amounts_on(terms, process.assets, first, state)[0], 0)
-        return Yardsticks(payoff[0], abs(prices).max(), terms.is_option, terms.issuer_decides)
+        spot, widest_gap = abs(prices).max(), valuer.extrapolation.widest_gap
+        return Yardsticks(payoff[0], spot, widest_gap, terms.is_option, terms.issuer_decides)
 
 
 def doubts(figures: Figures, known: Yardsticks, paths: int) -> dict[str, EitherArray]:
@@ -99,7 +101,7 @@ def doubts(figures: Figures, known: Yardsticks, paths: int) -> dict[str, EitherA
         }
     if gap is not None:
         found[
-            "the two grids of exercise dates are too far apart to extrapolate from: use more "
+            "the grids of exercise dates are too far apart to extrapolate from: use more "
             "steps, and continuous=True for a barrier that is always watched"
-        ] = is_real(abs(gap.value) - _WIDEST_GAP * abs(price), gap.stderr)
+        ] = is_real(abs(gap.value) - known.widest_gap * abs(price), gap.stderr)
     return found

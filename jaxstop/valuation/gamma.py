@@ -43,7 +43,7 @@ def gamma_sums(
 
     def values(batch: Batch, _: tuple, bumps: Array) -> tuple[Array, None]:
         ledger, _untouched = valuer.follow(batch, bumps)
-        return jnp.where(batch.valid, Figures.on_paths(ledger, valuer.reach)[0], 0), None
+        return jnp.where(batch.valid, Figures.on_paths(ledger, valuer)[0], 0), None
 
     def sums_of(batch: Batch) -> Array:
         signs = jnp.where(independent_normals(seed, batch.indices, 0, assets) > 0, 1.0, -1.0)

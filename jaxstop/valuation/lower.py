@@ -87,7 +87,7 @@ def _value_paths(valuer: Valuer, progress: bool) -> tuple[PathSums, Array, Yards
     @jax.checkpoint
     def sums_of(batch: Batch) -> tuple[PathSums, Array]:
         ledger, _ = valuer.follow(batch)
-        return PathSums.of(Figures.on_paths(ledger, valuer.reach), batch, chunks), ledger.by_date
+        return PathSums.of(Figures.on_paths(ledger, valuer), batch, chunks), ledger.by_date
 
     def visit(batch: Batch) -> tuple[PathSums, Array]:
         if progress:
@@ -95,7 +95,7 @@ def _value_paths(valuer: Valuer, progress: bool) -> tuple[PathSums, Array, Yards
         return sums_of(batch)
 
     sums, by_date = chunks.sum_by_replicate(visit)
-    return sums, by_date, Yardsticks.of(valuer.process)
+    return sums, by_date, Yardsticks.of(valuer)
 
 
 @numpy_unless_traced

@@ -118,9 +118,10 @@ def _differentiate(
     shift = base.market.girsanov_shift
 
     def values(batch: Batch, inputs: PyTree, bumps: Array) -> tuple[Array, PyTree]:
-        process = moved(*inputs).with_numeraire(base.numeraire).with_importance(shift)
+        process = moved(*inputs).with_grids(base.terms.grids)
+        process = process.with_numeraire(base.numeraire).with_importance(shift)
         ledger, untouched = dataclasses.replace(valuer, process=process).follow(batch, bumps)
-        figures = jnp.where(batch.valid, Figures.on_paths(ledger, valuer.reach), 0)
+        figures = jnp.where(batch.valid, Figures.on_paths(ledger, valuer), 0)
         return figures[0], (stop_gradient(figures).sum(-1), untouched, ledger.by_date[:, 1:])
 
     def sums_of(batch: Batch) -> _Sums:
@@ -132,7 +133,7 @@ def _differentiate(
             tick("greeks", chunks.count, theta)
         return _Sums(figures, deltas.sum(-1), theta, slopes, untouched, checks, chunks)
 
-    return chunks.sum_by_replicate(sums_of), Yardsticks.of(base)
+    return chunks.sum_by_replicate(sums_of), Yardsticks.of(valuer)
 
 
 @numpy_unless_traced

@@ -21,9 +21,10 @@ from ..induction.rule import Rule
 from ..process.process import Observation, Process, count_features, own_side
 from ..regression.regressor import Points
 from ..sampling.draws import Draws
-from ..support.arrays import EitherArray, Scalar, namespace, put, stop_gradient
+from ..support.arrays import EitherArray, namespace, put, stop_gradient
 from ..support.derivatives import crossing, over_neighbours
 from ..support.status import Status
+from .extrapolation import Extrapolation
 
 
 class Ledger(NamedTuple):
@@ -48,8 +49,7 @@ class Valuer(eqx.Module):
     rule: Rule
     draws: Draws
     placement: Placement
-    # What the finer of two grids loses to continuous exercise, over what it gains on the other.
-    reach: Scalar
+    extrapolation: Extrapolation
     control: bool = eqx.field(static=True)
     paths: int = eqx.field(static=True)
 
