@@ -45,6 +45,9 @@ class Staged(eqx.Module):
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         inputs = (*self.constants, *jax.tree.leaves(arguments))
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            # What a shard closed over keeps the outer mesh until some operation has read it.
+            inputs = tuple(jax.lax.select(True, x, x) for x in inputs)
         outputs = jax.core.eval_jaxpr(self.operations.jaxpr, (), *inputs)
         return jax.tree.unflatten(self.operations.structure, map(jax.numpy.asarray, outputs))
 
@@ -52,7 +55,10 @@ class Staged(eqx.Module):
 def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     """Trace `function` on arguments shaped like `examples`."""
     # A new function each time, or JAX would answer from its cache.
-    closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    trace = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)
+    # Operations remember the mesh that was current, and will run under another.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        closed, result = trace(*examples)
     jaxpr = closed.jaxpr
     constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
 
