@@ -244,10 +244,18 @@ def test_a_raw_key_of_any_generator_gives_the_price_of_its_typed_key(generator):
 
 @unoptimised
 def test_a_mesh_that_is_also_set_as_the_current_one():
-    mesh = jax.make_mesh((1, 1), ("rows", "columns"))
+    def value(spot, mesh):
+        model, option = (
+            js.BlackScholes(spot, 0.06, 0.2),
+            js.Bermudan(lambda t, x: 40 - x[0], [1, 2]),
+        )
+        return js.price(model, option, method=PLAIN, paths=2**10, mesh=mesh, key=KEY).value
+
+    mesh, with_slope = jax.make_mesh((1, 1), ("rows", "columns")), jax.value_and_grad(value)
     with jax.set_mesh(mesh):
-        spread = put_value(method=PLAIN, mesh=mesh)
-    assert float(spread) == pytest.approx(float(put_value(method=PLAIN)), rel=1e-4)
+        spread = [value(36.0, mesh), *jax.jit(with_slope, static_argnums=1)(36.0, mesh)]
+    alone, slope = with_slope(36.0, None)
+    np.testing.assert_allclose(spread, [alone, alone, slope], rtol=1e-4)
 
 
 def test_importing_changes_no_setting():

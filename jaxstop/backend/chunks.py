@@ -1,6 +1,7 @@
 """Cut paths into chunks, run a function on each, and spread the chunks over devices."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -200,6 +201,10 @@ class Chunks:
 
     def sum_by_replicate(self, function: Callable[..., PyTree], *stored: PyTree) -> PyTree:
         """Total `function(batch, *pieces)` over the chunks of each replicate."""
+        return self._spread(functools.partial(self._local_sums, function), stored, PartitionSpec())
+
+    def _local_sums(self, function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+        """Over one device's chunks, given their numbers and pieces, and then over the devices."""
         lanes, compensated = self.lanes, self.per_replicate > _MOST_PLAIN_TERMS
 
         def on_chunk(number: Array, *pieces: PyTree) -> PyTree:
@@ -213,27 +218,40 @@ class Chunks:
             group = lax.rem(inputs[0].ravel()[0] // lanes, jnp.int32(groups)) if groups > 1 else 0
             return put(sums, group, _add(pick(sums, group), on_lanes(*inputs))), None
 
-        def local(*inputs: PyTree) -> PyTree:
-            if lanes > 1:
-                inputs = jax.tree.map(lambda x: x.reshape(-1, lanes, *x.shape[1:]), inputs)
-            nothing = zeros(jax.eval_shape(on_lanes, *select(inputs, 0)), groups)
-            (total, _), _ = lax.scan(add, (nothing, nothing if compensated else None), inputs)
-            if lanes > 1:
-                total = jax.tree.map(lambda x: x.reshape(self.replicates, *x.shape[2:]), total)
-            return total if self.mesh is None else lax.psum(total, self._axes)
+        if lanes > 1:
+            inputs = jax.tree.map(lambda x: x.reshape(-1, lanes, *x.shape[1:]), inputs)
+        nothing = zeros(jax.eval_shape(on_lanes, *select(inputs, 0)), groups)
+        (total, _), _ = lax.scan(add, (nothing, nothing if compensated else None), inputs)
+        if lanes > 1:
+            total = jax.tree.map(lambda x: x.reshape(self.replicates, *x.shape[2:]), total)
+        return total if self.mesh is None else lax.psum(total, self._axes)
 
-        return self._spread(local, stored, PartitionSpec())
+    def sum_given(self, function: Callable[[Batch, Tree], PyTree], given: Tree) -> PyTree:
+        """`sum_by_replicate`, for a total that will be differentiated in what is `given`.
 
-    def _spread(self, local: Callable[..., PyTree], stored: tuple, result: PartitionSpec) -> PyTree:
+        Under `jax.set_mesh`, JAX cannot differentiate in what a shard closes over.
+        """
+        arrays, others = eqx.partition(given, eqx.is_array)
+
+        def local(numbers: Array, arrays: PyTree) -> PyTree:
+            return self._local_sums(lambda b: function(b, eqx.combine(arrays, others)), numbers)
+
+        return self._spread(local, (arrays,), PartitionSpec(), split=False)
+
+    def _spread(
+        self, local: Callable[..., PyTree], inputs: tuple, result: PartitionSpec, split: bool = True
+    ) -> PyTree:
+        """Each device gets its chunks' numbers, and its part of the inputs if they are `split`."""
         if self.mesh is not None:
+            by_chunk = PartitionSpec(self._axes)
             local = jax.shard_map(
                 local,
                 mesh=self.mesh,
-                in_specs=PartitionSpec(self._axes),
+                in_specs=(by_chunk, *[by_chunk if split else PartitionSpec()] * len(inputs)),
                 out_specs=result,
                 check_vma=False,
             )
-        return local(jnp.arange(self.count, dtype=jnp.int32), *stored)
+        return local(jnp.arange(self.count, dtype=jnp.int32), *inputs)
 
 
 def _add(sums: tuple[PyTree, PyTree], terms: PyTree) -> tuple[PyTree, PyTree]:

@@ -83,18 +83,18 @@ def policy_value(
 def _value_paths(valuer: Valuer, progress: bool) -> tuple[PathSums, Array, Yardsticks]:
     chunks = valuer.chunks(valuer.draws.sampler.replicates)
 
-    # Reverse mode simulates each chunk again instead of keeping every path.
-    @jax.checkpoint
-    def sums_of(batch: Batch) -> tuple[PathSums, Array]:
-        ledger, _ = valuer.follow(batch)
-        return PathSums.of(Figures.on_paths(ledger, valuer), batch, chunks), ledger.by_date
+    def visit(batch: Batch, valuer: Valuer) -> tuple[PathSums, Array]:
+        # Reverse mode simulates each chunk again instead of keeping every path.
+        @jax.checkpoint
+        def sums_of(batch: Batch) -> tuple[PathSums, Array]:
+            ledger, _ = valuer.follow(batch)
+            return PathSums.of(Figures.on_paths(ledger, valuer), batch, chunks), ledger.by_date
 
-    def visit(batch: Batch) -> tuple[PathSums, Array]:
         if progress:
             tick("price", chunks.count, batch.first)
         return sums_of(batch)
 
-    sums, by_date = chunks.sum_by_replicate(visit)
+    sums, by_date = chunks.sum_given(visit, valuer)
     return sums, by_date, Yardsticks.of(valuer)
 
 
