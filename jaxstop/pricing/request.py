@@ -26,7 +26,7 @@ from ..support.arrays import (
     Count,
     EitherArray,
     Scalar,
-    concrete,
+    is_traced,
     namespace,
     stop_gradient,
     to_device,
@@ -36,7 +36,7 @@ from ..support.checks import Condition, as_count, as_flag, require_type
 from ..support.host import numpy_unless_traced, resized
 from ..support.status import Status
 from ..support.user_code import has_user_code
-from ..valuation.extrapolation import extrapolation
+from ..valuation.extrapolation import GRIDS_AT_A_CORNER, extrapolation
 from ..valuation.valuer import Valuer
 from . import budgets
 from .choice import method_for
@@ -82,8 +82,8 @@ class Request:
             stop_gradient(method.staged(process.assets, process.size)),
             regression=method.regression.sized_for(dates, length, process.assets),
         )
-        if concrete(self._has_corner) != 0:
-            process = process.with_grids(3)
+        if is_traced(self._has_corner) or self._has_corner:
+            process = process.with_grids(GRIDS_AT_A_CORNER)
         shift = None
         if method.importance:
             process = process.with_numeraire(numeraire_for(process))
@@ -190,13 +190,9 @@ class Request:
     @functools.cached_property
     def _has_corner(self) -> EitherArray:
         """Only extrapolation needs to know, and the built-in payoffs have none."""
-        terms, has_room = self.problem.terms, len(self.problem.dates) > _LEAST_STEPS_AT_A_CORNER
-        if (
-            terms.grids > 1
-            and has_room
-            and has_user_code(terms)
-            and not terms.payoff.reads_every_date
-        ):
+        terms = self.problem.terms
+        extrapolates = terms.grids > 1 and len(self.problem.dates) > _LEAST_STEPS_AT_A_CORNER
+        if extrapolates and has_user_code(terms) and not terms.payoff.reads_every_date:
             return has_corner(stop_gradient(self.problem.valuation))
         return np.array(False)
 

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..backend.compilation import compiled
-from ..support.arrays import Index, Scalar, concrete, matmul, safe_divide, safe_log
+from ..support.arrays import Index, Scalar, is_traced, matmul, safe_divide, safe_log
 from ..support.user_code import has_user_code
 from .numeraire import Numeraire
 from .pilots import WIDE_DEVIATION, is_wide, pilot_prices
@@ -42,7 +42,7 @@ def numeraire_for(process: Process) -> Numeraire | None:
         return _growth(process)
     # A user's payoff may be a power, which spreads more than the prices do.
     numeraire = _growth(process) if has_user_code(terms) else None
-    return None if numeraire is None or concrete(numeraire.is_needed) == 0 else numeraire
+    return numeraire if numeraire and (is_traced(numeraire) or numeraire.is_needed) else None
 
 
 @compiled
@@ -87,8 +87,8 @@ def _most_paid(process: Process, state: Float[Array, "size points"]) -> Float[Ar
     prices, memory = state[: process.assets], state[process.market.size :]
     spot = process.start(state.shape[1])[: process.assets]
     updated = payoff.remember(0, time, prices, memory)
-    looks = [(prices, memory), (prices, updated), (spot, updated)] if len(memory) else []
-    amounts = jnp.stack([payoff.amount(time, *look) for look in looks or [(prices, memory)]])
+    looks = [(prices, memory)] + ([(prices, updated), (spot, updated)] if len(memory) else [])
+    amounts = jnp.stack([payoff.amount(time, *look) for look in looks])
     survival = payoff.survival(prices)
     return amounts.max(0) if survival is None else jnp.where(survival > 0, amounts.max(0), 0)
 

@@ -107,9 +107,8 @@ class Process(eqx.Module):
         if self.memory_size:
             shape = self.memory_size, *move.state.shape[1:]
             time, prices = self.schedule.time(date), move.state[: self.assets]
-            memory = payoff.remember(
-                date, time, prices, jnp.broadcast_to(state[split:, None], shape)
-            )
+            memory = jnp.broadcast_to(state[split:, None], shape)
+            memory = payoff.remember(date, time, prices, memory)
             move = move._replace(state=jnp.concatenate([move.state, memory]))
         return self._in_units(date, state, move)
 
@@ -145,7 +144,8 @@ class Process(eqx.Module):
         if self.numeraire is None:
             return move
         before = jnp.where(date > 0, self.numeraire.log_value(state), 0)
-        after, tilt = self.numeraire.log_value(move.state), 1 if move.tilt is None else move.tilt
+        after = self.numeraire.log_value(move.state)
+        tilt = 1 if move.tilt is None else move.tilt
         discount = move.discount * tilt * jnp.exp(after - before)
         way = move.passage
         way = way and way._replace(touches=way.touches * tilt * jnp.exp(-before))

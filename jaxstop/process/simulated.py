@@ -35,7 +35,8 @@ class Simulation(Market):
     """Between two dates it takes `equal_steps` steps, cut again at up to `cuts` mandatory times.
 
     Under importance sampling, `girsanov_shift` moves the draws by that many standard deviations
-    over the whole horizon, and each step's likelihood ratio undoes it.
+    over the whole horizon, and each step's likelihood ratio undoes it. A numeraire's pull adds a
+    drift that differs by path, and the step's tilt undoes that.
     """
 
     model: Model
@@ -178,9 +179,9 @@ class Simulation(Market):
         # Each price's variance follows from its slopes in the shocks. Those that come correlated
         # each move one price.
         calm = jnp.zeros((self.factors, *state.shape[1:]))
-        ways = np.ones((1, self.factors)) if self.correlation_root else np.eye(self.factors)
+        units = np.ones((1, self.factors)) if self.correlation_root else np.eye(self.factors)
         _, slope = jax.linearize(moved, calm)
-        variance = sum(slope(calm + by_row(way, calm)) ** 2 for way in ways.astype(calm.dtype))
+        variance = sum(slope(calm + by_row(unit, calm)) ** 2 for unit in units.astype(calm.dtype))
         ends = state[: self.assets], following[: self.assets]
         return passage(barriers, ends, jnp.asarray(variance), discount, self.positive)
 

@@ -42,8 +42,8 @@ class Bounds(Summary):
     **Attributes:**
 
     - `lower`: an `Estimate` of the policy's value.
-    - `upper`: an `Estimate` of the dual bound. For an `American`, both are on its finer grid, and
-      this one adds twice what the two grids show that exercise between dates is worth.
+    - `upper`: an `Estimate` of the dual bound. For an `American`, both are on its finest grid, and
+      this one adds twice what the grids show that exercise between dates is worth.
     - `gap`: an `Estimate` of their difference, which is the most that the policy loses.
     - `policy`: the policy that was valued.
     - `status`: why the figures are NaN or in doubt, if they are.
@@ -98,18 +98,15 @@ def bracket(
 def _figures(
     figures: Figures, sums: PathSums, checks: EitherArray, given: Status, issuer_decides: bool
 ) -> tuple[Estimate, Estimate, Estimate, Status]:
-    xp, gain, value = namespace(figures, sums), sums.estimate(), figures.finest or figures.value
-    if figures.ceiling is not None and figures.allowance is not None:
-        # The dual bounds the finer grid. Exercise between its dates can only add to that.
-        allowance = xp.maximum(figures.allowance.value, 0)
-        dual_error = xp.hypot(figures.ceiling.stderr, gain.stderr)
-        gain = Estimate(gain.value + allowance, xp.hypot(gain.stderr, figures.allowance.stderr))
-    else:
-        dual_error = xp.hypot(value.stderr, gain.stderr)
-    dual, gap = (
-        Estimate(value.value + gain.value, dual_error),
-        Estimate(abs(gain.value), gain.stderr),
-    )
+    xp, value = namespace(figures, sums), figures.finest or figures.value
+    gain = excess = sums.estimate()
+    if figures.allowance is not None:
+        # The dual bounds the finest grid. Exercise between its dates can only add to that.
+        allowance, noise = xp.maximum(figures.allowance.value, 0), figures.allowance.stderr
+        excess = Estimate(gain.value + allowance, xp.hypot(gain.stderr, noise))
+    dual_error = xp.hypot((figures.ceiling or value).stderr, gain.stderr)
+    dual = Estimate(value.value + excess.value, dual_error)
+    gap = Estimate(abs(excess.value), excess.stderr)
     lower, upper = (dual, value) if issuer_decides else (value, dual)
     status = given | status_after(checks, gain.value)
     return *status.guard((lower, upper, gap)), status
