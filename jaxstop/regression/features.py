@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.loops import unless_idle
+from ..backend.fusion import unfused
 from ..backend.rows import largest_rows
 from ..contracts.payoffs import Prices, Vanilla
 from ..support.arrays import Count, Numbers, Scalar, by_row, each_path
@@ -138,11 +138,18 @@ class Tempered(Features):
         return self(time, prices, prices[:0])
 
     def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
-        def drawn_in(rows: Array) -> Array:
-            centre, sharpness = by_row(self.centre, rows), by_row(self.inverse_scale, rows)
-            return jnp.where(sharpness > 0, jnp.arcsinh((rows - centre) * sharpness), rows)
+        return unfused(self._drawn_in, self.features(time, prices, rest))
 
-        return unless_idle(self.inverse_scale.any(), drawn_in, self.features(time, prices, rest))
+    def _drawn_in(self, rows: Array) -> Array:
+        centre, sharpness = by_row(self.centre, rows), by_row(self.inverse_scale, rows)
+        return jnp.where(sharpness > 0, _asinh((rows - centre) * sharpness), rows)
+
+
+def _asinh(values: Array) -> Array:
+    """Several times as quick as `jnp.arcsinh`, whose care near 0 a feature does not need."""
+    signs = jnp.where(values < 0, -1, 1)
+    size = jnp.minimum(signs * values, jnp.finfo(values.dtype).max ** 0.25)
+    return signs * jnp.log(size + jnp.sqrt(size**2 + 1))
 
 
 class FunctionFeatures(Features):
