@@ -145,7 +145,7 @@ def calibrate(
             search.by_optax(optimizer, loss)
     # Only the prices at the answer need be beyond doubt.
     for status in statuses[tuple(search.best.point.tolist())]:
-        status.warn(stacklevel=3)
+        status.warn()
     return _outcome(search, model_at(search.best.point), scales)
 
 

@@ -92,7 +92,7 @@ def implied_volatility(
         raise ValueError(
             f"The price {quote} does not depend on the volatility, so it implies none."
         )
-    result.status.warn(stacklevel=3)
+    result.status.warn()
     error = math.hypot(float(result) - target, error) * volatility / slope
     return Estimate(to_device(np.array(volatility)), to_device(np.array(error)))
 

@@ -39,8 +39,9 @@ def test_a_mean_that_few_paths_carry(verb):
 
 def test_grids_that_are_far_apart():
     model = js.BlackScholes(36.0, 0.3, 0.2)
-    with pytest.warns(js.AccuracyWarning, match="too far apart.*more steps"):
+    with pytest.warns(js.AccuracyWarning, match="too far apart.*more steps") as caught:
         js.price(model, js.American(js.Put(36.0), 10.0, steps=4), key=KEY)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(

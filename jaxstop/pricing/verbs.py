@@ -38,7 +38,7 @@ def _verb(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome
     @functools.wraps(function)
     def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Outcome:
         result = run(*arguments, **options)
-        result.status.warn(stacklevel=2)
+        result.status.warn()
         return result
 
     return wrapper

@@ -2,7 +2,9 @@
 
 import contextlib
 import contextvars
+import inspect
 import itertools
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -15,6 +17,8 @@ from jaxtyping import Array, Bool
 from .arrays import EitherArray, Tree, concrete, is_traced, namespace, stop_gradient
 from .checks import Condition, enforce
 from .host import numpy_unless_traced
+
+_WRAPPERS = ("jaxstop", "equinox", "jaxtyping")
 
 
 class AccuracyWarning(UserWarning):
@@ -95,11 +99,11 @@ class Status(eqx.Module):
             lines += [(f"element {list(index)}: " if index else "") + reason for reason in reasons]
         return "; ".join(lines) or "ok"
 
-    def warn(self, stacklevel: int) -> None:
+    def warn(self) -> None:
         """Of any doubt that is not hidden by a trace."""
         is_visible = self.doubts and not is_traced(self) and not _is_quiet.get()
         if is_visible and jax.device_get(self).doubtful.any():
-            warnings.warn(f"{self.message}.", AccuracyWarning, stacklevel + 1)
+            warnings.warn(f"{self.message}.", AccuracyWarning, _users_level())
 
     def _applying(self, index: tuple[int, ...]) -> list[str]:
         return list(dict.fromkeys(itertools.compress(self.reasons, np.asarray(self.failed)[index])))
@@ -111,6 +115,13 @@ class Status(eqx.Module):
 
     def __repr__(self) -> str:
         return "Status(traced)" if concrete(self.failed) is None else f"Status({self.message})"
+
+
+def _users_level() -> int:
+    """How far up the caller's stack the user's own line is, past wrappers such as Equinox's."""
+    frames = enumerate(traceback.walk_stack(inspect.currentframe()))
+    packages = ((level, f.f_globals.get("__name__", "").split(".")[0]) for level, (f, _) in frames)
+    return next((level for level, package in packages if package not in _WRAPPERS), 1)
 
 
 def _fails(condition: Condition) -> EitherArray | np.bool_:
