@@ -7,6 +7,7 @@ import itertools
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from types import FrameType
 
 import equinox as eqx
 import jax
@@ -103,7 +104,8 @@ class Status(eqx.Module):
         """Of any doubt that is not hidden by a trace."""
         is_visible = self.doubts and not is_traced(self) and not _is_quiet.get()
         if is_visible and jax.device_get(self).doubtful.any():
-            warnings.warn(f"{self.message}.", AccuracyWarning, _users_level())
+            level = _users_level(inspect.currentframe())
+            warnings.warn(f"{self.message}.", AccuracyWarning, level)
 
     def _applying(self, index: tuple[int, ...]) -> list[str]:
         return list(dict.fromkeys(itertools.compress(self.reasons, np.asarray(self.failed)[index])))
@@ -117,9 +119,9 @@ class Status(eqx.Module):
         return "Status(traced)" if concrete(self.failed) is None else f"Status({self.message})"
 
 
-def _users_level() -> int:
-    """How far up the caller's stack the user's own line is, past wrappers such as Equinox's."""
-    frames = enumerate(traceback.walk_stack(inspect.currentframe()))
+def _users_level(frame: FrameType | None) -> int:
+    """The `stacklevel` from this frame to the user's own line, past wrappers such as Equinox's."""
+    frames = enumerate(traceback.walk_stack(frame), 1)
     packages = ((level, f.f_globals.get("__name__", "").split(".")[0]) for level, (f, _) in frames)
     return next((level for level, package in packages if package not in _WRAPPERS), 1)
 
