@@ -1,6 +1,6 @@
 """Fit a model's parameters to quoted prices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
 import jax
@@ -10,10 +10,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
+from .backend.given_device import on_given_device
 from .contracts.contract import Contract
 from .induction.methods import Method, Quadrature
 from .models.model import Model
 from .models.parameters import free_parameters
+from .pricing.books import as_book, in_order_of
+from .pricing.closures import warn_of_closures
 from .pricing.verbs import price
 from .support.arrays import Count, Numbers, as_array, is_traced, with_array_leaves
 from .support.checks import POSITIVE, as_count, as_flag, enforce, require_type, within
@@ -24,6 +27,12 @@ from .support.status import Status, without_warnings
 from .valuation.estimate import Estimate
 from .valuation.lower import Price
 
+# A price's own error excuses a miss of at most this share of its quote. Far from the answer an
+# error can be as large as its price. Past the second share, a price in doubt tells nothing.
+_MOST_EXCUSED, _MOST_ERROR = 0.01, 0.1
+# A quote counts as at least this share of the mean one, so that a quote of 0 can be met.
+_LEAST_SIZE = 0.01
+
 
 class Calibration(Summary):
     """The outcome of `calibrate`.
@@ -32,9 +41,9 @@ class Calibration(Summary):
 
     - `model`: the best model found.
     - `residuals`: an `Estimate` of its prices less the quotes.
-    - `converged`: whether no change of the parameters would bring the prices measurably closer.
-      With more quotes than parameters, residuals may remain.
-    - `steps`: how many the optimiser took.
+    - `converged`: whether no small change of the parameters would bring the prices measurably
+      closer. With more quotes than parameters, residuals may remain.
+    - `steps`: how many the optimiser took, from all its starts.
     - `message`: why it stopped.
     """
 
@@ -54,9 +63,10 @@ class Calibration(Summary):
 
 
 @with_usual_promotion
+@on_given_device
 def calibrate(
     model: Model,
-    contracts: Contract | Sequence[Contract],
+    contracts: Contract | Iterable[Contract],
     quotes: Numbers,
     *,
     key: PRNGKeyArray | None = None,
@@ -84,10 +94,11 @@ def calibrate(
     - `key`: a JAX random key.
     - `parameters`: the name of the model's field to move, or a list of names.
     - `weights`: one number, or one for each quote.
-    - `optimizer`: any Optax optimiser. By default SciPy's trust-region least squares.
+    - `optimizer`: any Optax optimiser. By default SciPy's trust-region least squares, which also
+      tries up to four other starts if the fit is not exact.
     - `max_steps`: the most steps to take.
-    - `tolerance`: the search ends once prices can improve by less than this share of the quotes,
-      or by less than their noise.
+    - `tolerance`: the search ends once each price can improve by less than this share of its
+      quote, or by less than its own error.
     - `method`, `paths`: how each policy is fitted, and on how many paths it is valued.
     - `mesh`, `chunk_size`: where and in what pieces paths are computed, as for `price`.
     - `progress`: whether to show a bar.
@@ -95,20 +106,24 @@ def calibrate(
     **Returns:** a `Calibration`, which holds the best model.
     """
     require_type("model", model, Model, "a model such as BlackScholes")
-    book = contracts if isinstance(contracts, Contract) else list(contracts)
+    book = as_book(contracts)
+    quotes, weights = in_order_of(contracts, quotes), in_order_of(contracts, weights)
     contracts = [book] if isinstance(book, Contract) else book
     quotes, weights = jnp.atleast_1d(as_array("quotes", quotes, 1)), as_array("weights", weights, 1)
     if is_traced((model, contracts, quotes)):
         raise ValueError("calibrate loops on the host; call it outside jit, vmap and grad.")
-    if not contracts or len(contracts) != len(quotes) or weights.size not in (1, len(quotes)):
+    if len(contracts) != len(quotes) or weights.size not in (1, len(quotes)):
         raise ValueError(
             f"quotes and weights must have one entry for each of the {len(contracts)} contracts; "
             f"got {len(quotes)} and {weights.size}."
         )
     enforce([within("quotes", quotes), within("weights", weights, POSITIVE)])
     start, model_at = free_parameters(with_array_leaves(model), parameters)
+    warn_of_closures(contracts, model, [parameters] if isinstance(parameters, str) else parameters)
     # Residuals are in units of the typical quote, so that a learning rate is free of units.
-    scales = jnp.sqrt(weights / weights.mean()) / (jnp.abs(quotes).mean() or 1.0)
+    typical = jnp.abs(quotes).mean() or 1.0
+    scales = jnp.sqrt(weights / weights.mean()) / typical
+    sizes = jnp.maximum(jnp.abs(quotes), _LEAST_SIZE * typical)
 
     def priced(point: Array) -> tuple[Array, Price]:
         result = price(
@@ -131,14 +146,18 @@ def calibrate(
             raise NoPrice(f"No price under {describe(model_at(point))}: {result.status.message}.")
         statuses[tuple(point.tolist())] = result.status
         misses, errors = (result.value - quotes) * scales, result.stderr * scales
-        return Trial(point, misses, errors, (slopes.T * scales).T)
+        excused = jnp.minimum(jnp.nan_to_num(result.stderr), _MOST_EXCUSED * sizes)
+        noise = jnp.maximum(excused, tolerance * sizes) * scales
+        is_precise = result.stderr <= _MOST_ERROR * jnp.maximum(abs(result.value), sizes)
+        is_reliable = bool(jnp.all(is_precise | ~result.status.doubtful))
+        return Trial(point, misses, errors, noise, (slopes.T * scales).T, is_reliable)
 
     def loss(point: Array) -> Array:
         return jnp.sum(((priced(point)[0] - quotes) * scales) ** 2) / 2
 
     max_steps, progress = as_count("max_steps", max_steps, 0), as_flag("progress", progress)
     with tqdm(total=max_steps, desc="calibrate", disable=not progress) as bar, without_warnings():
-        search = Search(attempt, attempt(start), max_steps, tolerance, bar.update)
+        search = Search(attempt, attempt(start), max_steps, bar.update)
         if optimizer is None:
             search.by_trust_region()
         else:
@@ -153,8 +172,13 @@ def _outcome(search: Search, model: Model, scales: Array) -> Calibration:
     worst = int(jnp.abs(best.residuals).argmax())
     side = "below" if residuals[worst] > 0 else "above"
     miss = f"quote {worst} is {numbers(abs(residuals[worst]))} {side} the closest price found"
-    if converged:
+    if converged and best.is_nearly_exact:
         message = "the prices can come no closer"
+    elif not best.is_reliable:
+        message = "the prices near this start are too uncertain to fit: try another start"
+    elif converged:
+        starts = f"any of {search.starts} starts" if search.starts > 1 else "this start"
+        message = f"the prices can come no closer from {starts}; {miss}"
     elif search.steps == search.max_steps:
         message = f"max_steps ran out; {miss}"
     else:

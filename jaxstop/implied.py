@@ -3,25 +3,34 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .backend.given_device import on_given_device
 from .contracts.contract import Contract
 from .induction.methods import Quadrature
 from .models.model import Model
-from .pricing.books import for_each, for_one
-from .pricing.inversion import LEAST_START, MOST_DOUBLINGS, QUOTE_ROUNDING, VEGA_BUMP, Inversion
+from .pricing.books import as_book, for_each, for_one, in_order_of, stacked
+from .pricing.closures import warn_of_closures
+from .pricing.inversion import (
+    BAD_QUOTE,
+    MOST_DOUBLINGS,
+    QUOTE_ROUNDING,
+    VEGA_BUMP,
+    ImpliedVolatility,
+    Inversion,
+    starts_for,
+)
 from .pricing.keyless import method_without_key
 from .pricing.verbs import price
-from .support.arrays import Count, EitherArray, Numbers, as_array, is_traced, to_device
+from .support.arrays import Count, EitherArray, Numbers, all_to_device, as_array, is_traced
 from .support.checks import enforce, within
 from .support.display import numbers
 from .support.settings import with_usual_promotion
-from .support.status import without_warnings
-from .valuation.estimate import Estimate
+from .support.status import Status, without_warnings
 from .valuation.lower import Price
 
 # A price within this share of its standard error of the quote matches it.
@@ -30,88 +39,118 @@ _VOLATILITY_ROUNDING = 1e-6
 
 
 @with_usual_promotion
+@on_given_device
 def implied_volatility(
     model: Model,
-    contract: Contract | Sequence[Contract],
+    contract: Contract | Iterable[Contract],
     quote: Numbers,
     *,
     key: PRNGKeyArray | None = None,
     paths: Count | None = None,
     method: Quadrature | None = None,
-) -> Estimate:
+) -> ImpliedVolatility:
     """The volatility at which a contract is worth its quote.
 
     Without a key it is found by quadrature, and composes with `jit`, `vmap` and `grad`. A quote
     that no volatility reaches, or that does not determine one, gives NaN and a `status`.
-    With a key it is found by Monte Carlo, on the host, and such a quote raises a ValueError.
+    With a key it is found by Monte Carlo, on the host. Such a quote then raises a ValueError,
+    unless it is one of a list.
 
     **Arguments:**
 
     - `model`: a model with one number as its `volatility`, which is only where the search starts.
-    - `contract`: what is quoted, or without a key a list of them.
+    - `contract`: what is quoted, or a list of them.
     - `quote`: its price, or one for each.
     - `key`: a JAX random key.
     - `paths`: with a key, how many to value on.
     - `method`: a `Quadrature`, to set its size.
 
-    **Returns:** an `Estimate` of the volatility; without a key, an `ImpliedVolatility`.
+    **Returns:** an `ImpliedVolatility`, which is an `Estimate` with a `status`.
     """
-    guess, quotes = getattr(model, "volatility", None), as_array("quote", quote, 1)
+    guess, book = getattr(model, "volatility", None), as_book(contract)
     if not isinstance(guess, float | EitherArray | np.number) or np.ndim(guess):
         raise ValueError("model must have one number as its volatility; otherwise use calibrate.")
-    count = len(contract) if isinstance(contract, list | tuple) else 1
+    contracts = [book] if isinstance(book, Contract) else book
+    quotes, count = as_array("quote", in_order_of(contract, quote), 1), len(contracts)
     if quotes.size != count:
         wanted = (
             f"have an entry for each of the {count} contracts" if count > 1 else "be one number"
         )
         raise ValueError(f"quote must {wanted}; got shape {quotes.shape}.")
-    if key is None:
-        inversion = Inversion(method_without_key(method, paths=paths))
-        if isinstance(contract, Contract):
-            result = for_one(inversion, model, contract, quotes.reshape(()))
+    if key is not None:
+        if is_traced((model, book, quotes)):
+            raise ValueError(
+                "With a key, implied_volatility loops on the host; call it outside jit, vmap and "
+                "grad."
+            )
+        priced = functools.partial(price, key=key, method=method, paths=paths)
+        if isinstance(book, Contract):
+            enforce([within("quote", quotes)])
+            result = _on_paths(priced, model, book, quotes.item())
         else:
-            result = for_each(inversion, model, contract, quotes.reshape(count))
-        result.status.warn()
-        return result
-    if is_traced((model, contract, quotes)):
-        raise ValueError(
-            "With a key, implied_volatility loops on the host; call it outside jit, vmap and grad."
-        )
-    enforce([within("quote", quotes)])
-
-    @functools.cache
-    def priced(volatility: float) -> Price:
-        moved = eqx.tree_at(lambda model: model.volatility, model, as_array("guess", volatility))
-        with without_warnings():
-            return price(moved, contract, key=key, method=method, paths=paths)
-
-    return _on_paths(priced, float(guess), quotes.ravel()[0].item())
+            pairs = zip(book, quotes.ravel().tolist(), strict=True)
+            result = stacked([_nan_if_none(priced, model, *pair) for pair in pairs])
+    else:
+        inversion = Inversion(method_without_key(method, paths=paths))
+        if isinstance(book, Contract):
+            result = for_one(inversion, model, book, quotes.reshape(()))
+        else:
+            result = for_each(inversion, model, book, quotes.reshape(count))
+    warn_of_closures(contracts, model, ["volatility"])
+    result.status.warn()
+    return result
 
 
-def _on_paths(priced: Callable[[float], Price], guess: float, quote: float) -> Estimate:
+class _NoVolatility(ValueError):
+    """A quote implies none."""
+
+
+def _nan_if_none(
+    priced: Callable[..., Price], model: Model, contract: Contract, quote: float
+) -> ImpliedVolatility:
+    """One bad quote must not cost a list its other answers."""
+    reason = BAD_QUOTE
+    if math.isfinite(quote):
+        try:
+            return _on_paths(priced, model, contract, quote)
+        except _NoVolatility as error:
+            reason = str(error).rstrip(".")
+    nothing, status = all_to_device((np.array(np.nan), Status.flagging({reason: np.array(True)})))
+    return ImpliedVolatility(nothing, nothing, status)
+
+
+def _on_paths(
+    priced: Callable[..., Price], model: Model, contract: Contract, quote: float
+) -> ImpliedVolatility:
     """The root is bracketed between two powers of 2, so every start leads to the same answer."""
     # Imported here, since it would add a fifth of a second to importing the package.
     from scipy.optimize import brentq
 
+    @functools.cache
+    def at(volatility: float) -> Price:
+        moved = eqx.tree_at(lambda model: model.volatility, model, as_array("guess", volatility))
+        with without_warnings():
+            return priced(moved, contract)
+
     def miss(volatility: float) -> float:
-        gap, error = float(priced(volatility)) - quote, float(priced(volatility).stderr)
+        gap, error = float(at(volatility)) - quote, float(at(volatility).stderr)
         return 0.0 if abs(gap) <= _CLOSE_ENOUGH * error else gap
 
-    start = 2.0 ** round(math.log2(max(guess, LEAST_START)))
-    if not priced(start).status.ok:
-        raise ValueError(f"No price at a volatility of {start:g}: {priced(start).status.message}.")
+    start = 2.0 ** round(math.log2(starts_for(model)[0]))
+    if not at(start).status.ok:
+        raise _NoVolatility(f"No price at a volatility of {start:g}: {at(start).status.message}.")
     volatility = brentq(miss, *_bracket(miss, start, quote), rtol=_VOLATILITY_ROUNDING)
-    result = priced(volatility)
-    above, below = (float(priced(volatility * (1 + side * VEGA_BUMP))) for side in (1, -1))
+    result = at(volatility)
+    above, below = (float(at(volatility * (1 + side * VEGA_BUMP))) for side in (1, -1))
     # The change of the price for a given share of the volatility.
     slope, error = abs(above - below) / (2 * VEGA_BUMP), float(result.stderr)
     if not slope > max(error, QUOTE_ROUNDING * abs(quote)):
-        raise ValueError(
+        raise _NoVolatility(
             f"The price {quote:g} does not depend on the volatility, so it implies none."
         )
-    result.status.warn()
     error = math.hypot(float(result) - quote, error) * volatility / slope
-    return Estimate(to_device(np.array(volatility)), to_device(np.array(error)))
+    value, stderr = all_to_device((np.array(volatility), np.array(error)))
+    return ImpliedVolatility(value, stderr, result.status)
 
 
 def _bracket(miss: Callable[[float], float], start: float, quote: float) -> tuple[float, float]:
@@ -127,7 +166,7 @@ def _bracket(miss: Callable[[float], float], start: float, quote: float) -> tupl
                 return min(near, far), max(near, far)
             misses.append(miss(far))
     closest = min(misses, key=abs)
-    raise ValueError(
+    raise _NoVolatility(
         f"No volatility gives a price of {quote:g}: it is out of the model's reach, "
         f"{numbers(abs(closest))} {'below' if closest > 0 else 'above'} the closest price found."
     )

@@ -78,8 +78,10 @@ def storage(
     injection_cost=0,
     withdrawal_cost=0,
     unit=1,
+    scales=1,
 ):
-    """Every trade that is a multiple of `unit` is tried."""
+    """Every trade that is a multiple of `unit` is tried. `scales` multiply the prices by date."""
+    scales = np.broadcast_to(scales, len(dates))
     capacity = np.broadcast_to(capacity, len(dates))
     levels = unit * np.arange(round(capacity.max() / unit) + 1)
 
@@ -97,6 +99,7 @@ def storage(
         return best + paid
 
     def decide(number, prices, later):
+        prices = scales[number] * prices
         if number == len(dates) - 1:
             left = prices * levels if final is None else BREACH * (abs(levels - final) > unit / 2)
             later = later + left
@@ -107,3 +110,20 @@ def storage(
         )
 
     return solve(chain, dates, decide, len(levels))[round(initial / unit)]
+
+
+def supply(chain, dates, strike, daily_min, daily_max, total_min, total_max, scales):
+    """Every whole volume is tried. A mode is what has been taken beyond the least a date."""
+    extras, least = np.subtract(daily_max, daily_min).astype(int), np.sum(daily_min)
+    totals = np.arange(total_max - least + 1)
+
+    def decide(number, prices, later):
+        if number == len(dates) - 1:
+            later = later + BREACH * (totals < total_min - least)
+        gain, size = scales[number] * prices - strike, extras[number] + 1
+        ahead = maximum_filter1d(
+            later + gain * totals, size, 1, None, "nearest", origin=-(size // 2)
+        )
+        return ahead + gain * (daily_min[number] - totals)
+
+    return solve(chain, dates, decide, len(totals))[0]

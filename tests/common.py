@@ -17,8 +17,24 @@ MODEL = js.BlackScholes(**MARKET)
 PUT = js.Bermudan(js.Put(40.0), DATES)
 PLAIN = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=4), paths=2**14)
 
-unoptimised = pytest.mark.usefixtures("unoptimised")
+unoptimised = pytest.mark.unoptimised
+every_jax = pytest.mark.every_jax
 internal = pytest.mark.usefixtures("inside_the_package")
+
+
+_separate_programs = jax.make_user_context()
+
+
+@contextlib.contextmanager
+def unoptimising():
+    """For the lattice and few paths: it compiles twice as soon, and runs seven times as slowly."""
+    with pytest.MonkeyPatch.context() as patch, _separate_programs(True):
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "true")
+        jax.config.update("jax_disable_most_optimizations", True)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_disable_most_optimizations", False)
 
 
 @functools.cache
@@ -53,12 +69,20 @@ def grid_put(strike=40.0, dates=DATES, **changes):
     return grids.bermudan(lambda x: strike - x, dates, **MARKET | changes)
 
 
-def assert_matches(estimate, truth, relative=0.0, errors=4, absolute=0.0):
+def assert_precise(estimate, truth, most_error=0.01, absolute=0.0):
+    """Otherwise a noisier estimate would pass more easily. The share is of the largest truth."""
+    allowed = absolute + most_error * np.abs(truth).max()
+    assert np.all(np.asarray(estimate.stderr) <= allowed), (estimate, truth)
+
+
+def assert_matches(estimate, truth, relative=0.0, errors=4, absolute=0.0, most_error=0.01):
+    assert_precise(estimate, truth, most_error, absolute)
     allowed = absolute + errors * np.asarray(estimate.stderr) + relative * np.abs(truth)
     assert np.all(np.abs(np.asarray(estimate.value) - truth) <= allowed), (estimate, truth)
 
 
-def assert_lower_bound(result, truth, loss, accuracy=1e-4):
+def assert_lower_bound(result, truth, loss, accuracy=1e-4, most_error=0.01):
     """At most `loss` and three errors under a truth of that accuracy, and not above it."""
+    assert_precise(result, truth, most_error)
     value, noise = float(result.value), 3 * float(result.stderr)
     assert truth * (1 - loss) - noise <= value <= truth * (1 + accuracy) + noise, (result, truth)

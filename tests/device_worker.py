@@ -28,7 +28,13 @@ pseudo = js.LongstaffSchwartz(
 standard = js.LongstaffSchwartz(
     js.LeastSquares(in_the_money=True), js.Hermite(degree=3), paths=20_001
 )
-learned = js.LongstaffSchwartz(js.Network(width=2, depth=1, batch_size=32), paths=2_001)
+learned = js.LongstaffSchwartz(js.Network(width=2, depth=1, steps=20, batch_size=32), paths=2_001)
+
+
+def network_price(options):
+    """In float64, since training magnifies the rounding by which a mesh differs."""
+    with jax.enable_x64():
+        return float(js.price(model, option, method=learned, **options))
 
 
 def figures(mesh):
@@ -47,9 +53,11 @@ def figures(mesh):
         found.lower.value,
         found.upper.value,
         js.price(model, stopping, method=method, **options),
-        js.price(model, option, method=learned, **options),
+        network_price(options),
     )
-    return [float(x) for x in (value, slopes.spot, *prices, *greeks)]
+    book = js.price(model, [option, option], method=standard, **options).total
+    future = js.exposure(model, option, [0.6], method=standard, **options).expected_positive.value
+    return [float(x) for x in (value, slopes.spot, *prices, *greeks, book, *future)]
 
 
 # One write, so that the lines of two processes do not interleave.

@@ -1,7 +1,8 @@
 """Small policies that together hold every class that a policy file can.
 
-`python -m tests.saved_policies FOLDER` saves them with their answers. The files under
-`fixtures/version1` were made so with release 539bb4c, and must never be made again.
+`python -m tests.saved_policies VERSION FOLDER` saves those of a format with their answers. The
+files in `fixtures/version1` were made so with release 539bb4c, and those in `fixtures/version2`
+with a844098. They must never be made again.
 """
 
 import dataclasses
@@ -26,6 +27,7 @@ class Case(NamedTuple):
     typical_state: list
     supplied: tuple = ()  # what `load` needs again
     rights: tuple = (None,)
+    levels: tuple = (None,)
 
 
 def spread(t, x):
@@ -34,6 +36,10 @@ def spread(t, x):
 
 def best_of(t, x):
     return x.max() - 100
+
+
+def shortfall(t, x):
+    return 100 - x[0]
 
 
 def roots(t, state):
@@ -126,33 +132,122 @@ def cases():
     }
 
 
+class Plant(js.CustomContract):
+    dates: jax.Array
+
+    modes = 2
+
+    def actions(self, date, mode, x):
+        return [js.Action(mode * (x[0] - 100)), js.Action(-3 * (1 - mode), 1 - mode)]
+
+
+class Reverting(js.Model):
+    """The second number is the level that the price reverts to."""
+
+    spot: float = 100.0
+    rate: float = 0.03
+
+    def initial_state(self):
+        return jnp.array([self.spot, 100.0])
+
+    def step(self, start, end, state, normals):
+        pull = jnp.array([state[1] - state[0], 0]) * -jnp.expm1(start - end)
+        return state + pull + 15 * jnp.sqrt(end - start) * normals
+
+    def suggested_features(self, time, state):
+        return jnp.array([state[0], state[1] - state[0]])
+
+
+class OwnBonds(js.HullWhite):
+    pass
+
+
+def added_in_version_2():
+    def small(model, contract, **options):
+        return js.choose_method(model, contract, paths=PATHS, **options)
+
+    def network(model, contract):
+        method = small(model, contract, regression="network")
+        tiny = dataclasses.replace(method.regression, width=4, steps=50)
+        return dataclasses.replace(method, regression=tiny)
+
+    one, lattice = js.BlackScholes(100.0, 0.06, 0.25), js.Quadrature(points=64)
+    unlike = js.BlackScholes([100.0] * 4, 0.05, [0.1, 0.2, 0.3, 0.4], 0.08, 0.2)
+    wide = js.BlackScholes(100.0, 0.03, 1.2, 0.1)
+    heston = js.Heston(100, 0.04, 0.04, 0.5, 0.04, 1.0, -0.7, steps_per_year=4)
+    gas = js.ClewlowStrickland(js.Curve(DATES, [90, 100, 115]), 0.03, 0.4, 1.0)
+    market = js.LiborMarket(np.arange(7) / 2, 0.04, 0.2, 0.6 + 0.4 * np.eye(6))
+    swaption = js.BermudanSwaption(0.04, DATES, 3.0, notional=100, periods=np.arange(1, 7) / 2)
+    own_bonds, two_factors = OwnBonds(0.04, 0.1, 0.01), js.HullWhite(0.04, [0.05, 0.7], 0.01, -0.7)
+    best, put = js.Bermudan(best_of, DATES), js.Bermudan(js.Put(105), DATES)
+    store = js.Storage(DATES, 10, 3.7, 5.9, initial=4, injection_cost=0.5)
+    supply = js.VolumeSwing(100, DATES, daily_max=3.3, daily_min=1, total_min=4.5, total_max=7.1)
+    obliged = js.Swing(shortfall, DATES, rights=2, min_rights=2)
+    stopping = js.Stopping(js.Put(105), DATES, running=-0.5)
+    own_stopping = js.Stopping(shortfall, DATES, running=0.5, minimize=True)
+    note = js.CallableNote(DATES, 3, js.KnockOut(js.Call(0), lower=70), 100, first_call=1)
+    floating, plant = js.CallableNote(DATES, js.Call(100), 100, [110, 105, 100]), Plant(DATES)
+    barrier = js.Bermudan(js.KnockOut(js.Put(105), upper=115, continuous=True), DATES)
+    suggested = ("features", Reverting().suggested_features)
+    return {
+        "lattice": Case(one, js.American(js.Put(105), 1.0, steps=10), lattice, [95]),
+        "lattice_barrier": Case(one, barrier, lattice, [95]),
+        "network": Case(unlike, best, network(unlike, best), [100] * 4, (("payoff", best_of),)),
+        "suggested": Case(Reverting(), put, None, [95, 100], (suggested,)),
+        "numeraire": Case(wide, js.Bermudan(js.Call(100), DATES), None, [150]),
+        "tempered": Case(heston, put, None, [95, 0.04]),
+        "market_model": Case(market, swaption, None, [0.045] * 6),
+        "two_factors": Case(two_factors, swaption, None, [0.045, 0.005]),
+        "own_bonds": Case(own_bonds, swaption, None, [0.045], (("model", own_bonds),)),
+        "store": Case(gas, store, None, [100], levels=(4,)),
+        "store_on_a_lattice": Case(gas, store, lattice, [100], levels=(4,)),
+        "supply": Case(
+            gas, supply, small(gas, supply, regression="pseudo"), [100], levels=(0, 2, 3.5)
+        ),
+        "obliged": Case(one, obliged, None, [100], (("payoff", shortfall),), rights=(1, 2)),
+        "stopping": Case(one, stopping, None, [95]),
+        "own_stopping": Case(one, own_stopping, None, [95], (("contract", own_stopping),)),
+        "note": Case(one, note, None, [95, 1]),
+        "floating_note": Case(one, floating, lattice, [100]),
+        "plant": Case(one, plant, None, [100], (("contract", plant),), levels=(0, 1)),
+    }
+
+
+def cases_of(version):
+    return cases() if version == 1 else cases() | added_in_version_2()
+
+
 def states_of(case):
     """States around the typical one, from cosines: a later NumPy may draw other random numbers."""
     size = len(case.typical_state)
     return case.typical_state * (1 + 0.25 * np.cos(np.arange(12 * size) ** 2).reshape(12, size))
 
 
-def answers(case, policy):
+def answers(case, policy, queries=("continuation_value", "should_exercise", "action")):
     """Continuation values and decisions on every date."""
-    states = states_of(case)
+    states, count = states_of(case), len(policy.dates)
+    # A supply contract's total differs from date to date, so it has a level for each.
+    levels = [[x] for x in case.levels] if len(case.levels) == count else [case.levels] * count
     return {
         query: [
-            np.asarray(getattr(policy, query)(date, states, rights=rights)).tolist()
-            for date in range(len(policy.dates))
+            np.asarray(getattr(policy, query)(date, states, rights=rights, level=level)).tolist()
+            for date in range(count)
             for rights in case.rights
+            for level in levels[date]
         ]
-        for query in ("continuation_value", "should_exercise")
+        for query in queries
     }
 
 
-def write(folder):
-    for name, case in cases().items():
-        method = case.method or js.choose_method(case.model, case.contract)
-        method = dataclasses.replace(method, paths=PATHS)
+def write(version, folder):
+    for name, case in cases_of(version).items():
+        method = case.method or js.choose_method(case.model, case.contract, paths=PATHS)
+        if not isinstance(method, js.Quadrature):
+            method = dataclasses.replace(method, paths=PATHS)
         policy = js.fit(case.model, case.contract, method=method, key=jax.random.key(0))
         js.save(policy, folder / f"{name}.npz")
         (folder / f"{name}.json").write_text(json.dumps(answers(case, policy)) + "\n")
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    write(int(sys.argv[1]), Path(sys.argv[2]))

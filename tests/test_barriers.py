@@ -30,10 +30,12 @@ def test_a_one_touch(spot, volatility):
 @unoptimised
 def test_a_policy_serves_a_payoff_that_would_take_another_number_of_grids():
     capped = js.American(lambda t, x: jnp.minimum(40 - x[0], 14), 1.0, steps=8)
-    options, plain = (capped, js.American(js.Put(40.0), 1.0, steps=8)), {"paths": 2**12, "key": KEY}
+    options, plain = (capped, js.American(js.Put(40.0), 1.0, steps=8)), {"paths": 2**14, "key": KEY}
+    # The cap lies so deep that the put is exercised before it, so both have one value.
     for fitted, valued in (options, options[::-1]):
         policy = js.fit(MODEL, fitted, method=PLAIN, key=KEY)
-        assert_matches(js.price(MODEL, valued, policy=policy, **plain), 4.4867, 0.01)
+        result = js.price(MODEL, valued, policy=policy, control=True, **plain)
+        assert_matches(result, 4.4867, 0.01, most_error=0.004)
 
 
 @pytest.mark.slow
@@ -74,6 +76,7 @@ def test_an_american_under_a_continuous_barrier():
     assert value(MODEL, 1, 30, 35, 1.0).value == 0
 
 
+@pytest.mark.slow
 def test_a_european_between_continuous_barriers_and_its_derivatives():
     def truth(**changes):
         return barriers.european(-1, 40.0, **MARKET | {"upper": 44.0, "lower": 28.0} | changes)

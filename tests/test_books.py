@@ -8,8 +8,20 @@ import pytest
 import jaxstop as js
 from reference import chains, europeans, grids, sweep
 
-from .common import DATES, KEY, MARKET, MODEL, PUT, compiles_nothing, grid_put, unoptimised
-from .test_models import OwnModel
+from .common import (
+    DATES,
+    KEY,
+    MARKET,
+    MODEL,
+    PUT,
+    compiles_nothing,
+    every_jax,
+    grid_put,
+    unoptimised,
+)
+from .models import OwnModel
+
+pytestmark = unoptimised
 
 STRIKES = np.linspace(32.0, 41.0, 10)
 PUTS = [js.Bermudan(js.Put(strike), DATES) for strike in STRIKES]
@@ -19,6 +31,7 @@ def chain_prices(cases, scales):
     return scales * [sweep.quantlib(case) for case in cases]
 
 
+@every_jax
 def test_a_chain_keeps_its_order_and_its_size_compiles_nothing():
     model, contracts, cases, scales = chains.random_chain(24)
     book = js.price(model, contracts)
@@ -122,7 +135,6 @@ def test_calibration_without_a_key():
         (lambda: js.implied_volatility(MODEL, [PUT, PUT], [4.0]), "each of the 2 contracts"),
     ],
 )
-@unoptimised
 def test_bad_lists_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()

@@ -7,8 +7,10 @@ import pytest
 
 import jaxstop as js
 from jaxstop.models.parameters import free_parameters
+from jaxstop.support.descent import Search, Trial
+from reference import europeans
 
-from .common import DATES, KEY, MODEL, PUT, compiles_nothing, grid_put
+from .common import DATES, KEY, MODEL, PUT, compiles_nothing, grid_put, unoptimised
 
 STRIKES = [32.0, 36.0, 38.0, 40.0, 44.0]
 OPTIONS = {"key": KEY, "paths": 2**15}
@@ -37,6 +39,7 @@ def test_any_optax_optimiser(capsys):
     assert "calibrate" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_weights_decide_between_quotes_that_disagree_and_max_steps_ends_the_search():
     quotes = [grid_put(volatility=0.25), grid_put(volatility=0.35)]
     found = js.calibrate(MODEL, [PUT, PUT], quotes, weights=[3, 1], **OPTIONS)
@@ -96,3 +99,50 @@ def test_free_parameters_round_trip_and_stay_in_their_domains():
     assert (moved.volatility.values > 0).all()
     with pytest.raises(ValueError, match="parameters must name"):
         free_parameters(model, ["vol"])
+
+
+def searched(residuals, start, noise=1e-4, is_reliable=lambda point: True):
+    """The search on a plain function."""
+
+    def attempt(point):
+        x, step = np.asarray(point, float), 1e-5
+        slopes = [(residuals(x + step * unit) - residuals(x)) / step for unit in np.eye(len(x))]
+        arrays = residuals(x), 0 * residuals(x), noise + 0 * residuals(x), np.transpose(slopes)
+        return Trial(point, *map(jax.numpy.asarray, arrays), is_reliable(x))
+
+    search = Search(attempt, attempt(jax.numpy.array(start)), 100, lambda: None)
+    search.by_trust_region()
+    return search
+
+
+def test_a_search_leaves_a_local_minimum():
+    search = searched(lambda x: np.array([x[0] ** 2 - 1, 0.1 * (x[0] + 1)]), [0.8])
+    assert search.best.fits and search.best.point[0] == pytest.approx(-1, abs=1e-3)
+
+
+def test_one_residuals_noise_excuses_no_other():
+    search = searched(lambda x: x - [1, 2], [3.0, 5.0], noise=np.array([10, 1e-4]))
+    assert search.has_converged and search.best.point[1] == pytest.approx(2, abs=1e-3)
+
+
+def test_a_root_among_unreliable_prices_is_no_fit():
+    search = searched(lambda x: x**2 - 1, [0.8], is_reliable=lambda x: bool(x[0] < 0))
+    assert search.best.point[0] == pytest.approx(-1, abs=1e-3)
+    assert not searched(lambda x: x, [1.0], is_reliable=lambda x: False).has_converged
+
+
+@pytest.mark.slow
+@unoptimised
+def test_an_implied_volatility_does_not_depend_on_its_start():
+    option, quote = js.Bermudan(js.Put(30), [1.0]), europeans.black_scholes(30, 1, 36, 0.06, 1.1)
+    for start in (0.0, 0.01, 20.0, 1e3):
+        model = dataclasses.replace(MODEL, volatility=start)
+        assert js.implied_volatility(model, option, quote).value == pytest.approx(1.1, rel=1e-4)
+
+
+def test_implied_volatilities_of_a_list_on_paths():
+    implied = js.implied_volatility(
+        MODEL, [PUT, PUT], [grid_put(volatility=0.45), np.nan], **OPTIONS
+    )
+    np.testing.assert_allclose(implied.value, [0.45, np.nan], atol=1e-3)
+    assert implied.status.message == "element [1]: the quote is NaN or infinite"

@@ -49,6 +49,7 @@ def test_reference_prices_with_no_tuning(row):
 
 
 @pytest.mark.slow
+@unoptimised
 def test_one_must_stop_even_at_a_loss_and_a_cost_is_a_negative_reward():
     def decide(number, prices, later):
         reward = abs(prices - 100) - 25
@@ -108,7 +109,9 @@ def test_a_note_tells_its_calls_and_its_cash_flows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("key", [KEY, None], ids=["sampled", "exact"])
+@pytest.mark.parametrize(
+    "key", [KEY, pytest.param(None, marks=unoptimised)], ids=["sampled", "exact"]
+)
 def test_a_note_has_its_greeks_and_the_gradient_to_its_coupon(key):
     options = {} if key is None else {"policy": note_policy(), "paths": 2**17, "key": key}
     found = js.greeks(STOCK, NOTE, **options)
@@ -193,6 +196,7 @@ def grid_plant(start_up=3.0):
 
 
 @pytest.mark.slow
+@unoptimised
 def test_a_contract_of_ones_own(tmp_path):
     result = js.price(POWER_MODEL, Plant(WEEKS))
     assert result.value == pytest.approx(grid_plant(), rel=3e-4)
@@ -217,6 +221,7 @@ def test_a_contract_of_ones_own_with_every_verb():
 
 
 @pytest.mark.slow
+@unoptimised
 def test_a_nan_in_any_mode_spoils_the_price():
     class Broken(Plant):
         def actions(self, date, mode, x):

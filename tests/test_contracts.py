@@ -53,6 +53,7 @@ def test_the_american_basket_put_is_worth_more_than_its_published_value():
     assert abs(result.value - simple) < 3 * np.hypot(error, result.stderr) + 2e-4 * simple
 
 
+@pytest.mark.slow
 def test_american_is_extrapolated_and_its_bounds_allow_for_exercise_between_dates():
     option = js.American(js.Put(40.0), 1.0, steps=4)
     dates = np.array([7, 24, 45, 64]) / 64
@@ -131,6 +132,7 @@ def test_a_knock_out_and_its_derivatives_match_the_grid():
     )
 
 
+@pytest.mark.slow
 def test_the_regression_sees_a_running_average():
     """With two dates, the continuation value is a Black-Scholes put on half the second price."""
     first = 36 * np.exp(0.02 + 0.2 * 0.5**0.5 * np.linspace(-5, 5, 4001))

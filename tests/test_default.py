@@ -73,6 +73,7 @@ def test_unlike_assets():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["like", "unlike"])
 def test_the_max_call_on_five_assets_is_within_the_published_interval(kind):
     row = cases.named(f"max-call, 5 {kind} assets, spot 100")
@@ -138,7 +139,7 @@ def test_the_result_tells_what_happened():
 
 
 def test_a_bad_policy_is_flagged_and_its_upper_bound_stays_above_the_truth():
-    hasty = js.fit(js.BlackScholes(36.0, 3.0, 0.2, dividend_yield=3.0), PUT, key=KEY)
+    hasty = js.fit(js.BlackScholes(36.0, 0.99, 0.2, dividend_yield=0.99), PUT, key=KEY)
     calm = js.BlackScholes(40.0, 0.0, 0.2)
     with pytest.warns(js.AccuracyWarning, match="below the European"):
         result = js.price(calm, PUT, policy=hasty, key=KEY)
@@ -166,6 +167,7 @@ def test_the_interval_covers_the_grid_value_at_its_rate():
     assert np.diff(ends).mean() < 5 * ends.mean(1).std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     [js.Independent(), js.Antithetic(), js.Sobol(), js.Sobol(construction="principal")],

@@ -7,11 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.stats import norm
 
 import jaxstop as js
+from jaxstop.backend.chunks import Chunks
+from jaxstop.netting.figures import Net, figures_of
+from jaxstop.support.status import Status
 from reference import cases, exposures, grids
 
-from .common import DATES, KEY, MARKET, MODEL, PUT, assert_matches, grid_put, unoptimised
+from .common import (
+    DATES,
+    KEY,
+    MARKET,
+    MODEL,
+    PUT,
+    assert_matches,
+    every_jax,
+    grid_put,
+    internal,
+    unoptimised,
+)
 
 ROW = cases.group("exposure")[0]
 TIMES = np.array([0.1, 0.25, 0.4, 0.6, 0.75, 0.9])
@@ -20,7 +35,10 @@ PERIODS = [1.0, 2.0, 3.0, 4.0, 5.0]
 
 
 def assert_profile(figure, truth, share_of_peak=0.01):
-    np.testing.assert_allclose(figure.value, truth, atol=share_of_peak * np.abs(truth).max())
+    """Values that are small beside the peak are allowed less, or anything would pass for them."""
+    peak = np.abs(truth).max()
+    allowed = share_of_peak * np.minimum(peak, peak / 20 + 5 * np.abs(truth))
+    assert np.all(np.abs(np.asarray(figure.value) - truth) <= allowed), (figure, truth)
 
 
 def assert_all_figures(found, truths):
@@ -38,6 +56,25 @@ def european(sign, strike, maturity):
     return value
 
 
+@internal
+@pytest.mark.parametrize("miss", [0.0, 0.5])
+def test_the_figures_of_plain_netted_values(miss):
+    chunks = Chunks(2**16, 2**10, replicates=32)
+    values = np.random.default_rng(0).normal([[1], [-0.5]], 2, (64, 2, 2**10)).astype(np.float32)
+    net = Net(values, np.full_like(values, 0.9), np.full((64, 2), miss * 2**10, np.float32))
+    (above, below, potential), _, _, status = figures_of(
+        net, np.float32(0.95), Status.of([]), chunks
+    )
+    means = np.array([1, -0.5])
+    positive = 0.9 * (means * norm.cdf(means / 2) + 2 * norm.pdf(means / 2))
+    assert status.doubtful == (miss > 0)
+    if not miss:
+        assert_matches(above, positive)
+        assert_matches(below, 0.9 * means - positive)
+        assert_matches(potential, means + 2 * norm.ppf(0.95))
+
+
+@every_jax
 def test_a_bermudan_put_on_its_dates():
     model, put = cases.problem(ROW)
     found = js.exposure(model, put, put.dates, key=KEY)

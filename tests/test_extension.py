@@ -35,6 +35,7 @@ class Bond(js.CustomContract):
         return go_on, js.Action(102.5 + FEES["call"], js.ENDED, allowed=~date.is_last)
 
 
+@pytest.mark.slow
 def test_a_contract_of_ones_own_is_followed_as_it_is_now(monkeypatch):
     market = {"spot": 100.0, "rate": 0.03, "volatility": 0.3}
     model, chain = js.BlackScholes(**market), decisions.Chain(**market, points=2001)
@@ -66,6 +67,7 @@ def hinges(x):
     return jnp.append(1.0, jnp.maximum(jnp.linspace(3.2, 4.0, 9) - x[0], 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", [None, js.LogNormal(3.6, 0.15)], ids=["paths", "measure"])
 def test_a_regression_of_ones_own(measure):
     method = js.LongstaffSchwartz(Ridge(1e-3, measure), paths=2**13, control=True)

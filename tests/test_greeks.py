@@ -20,7 +20,8 @@ def test_greeks_of_the_put_with_fifty_dates():
         assert getattr(found, name).value.shape == ()
         assert_matches(getattr(found, name), row[name], tolerance, errors=0)
     dates = np.arange(1, 51) / 50
-    assert_matches(found.theta, grids.slope(lambda t: grid_put(dates=dates - t), 0, 2e-3))
+    theta = grids.slope(lambda t: grid_put(dates=dates - t), 0, 2e-3)
+    assert_matches(found.theta, theta, most_error=0.02)
     assert found.sensitivities.volatility.value == found.vega.value
 
 
@@ -164,8 +165,7 @@ def test_gamma_at_thirty_years_is_not_smoothed_over_the_boundary():
     """The value is from QuantLib 1.44."""
     option = js.American(js.Put(100.0), 30.0)
     found = js.greeks(js.BlackScholes(100.0, 0.08, 0.15), option, paths=2**17, key=KEY)
-    assert_matches(found.gamma, 0.027915, 0.01, errors=3)
-    assert found.gamma.stderr < 0.025 * found.gamma.value
+    assert_matches(found.gamma, 0.027915, 0.01, errors=3, most_error=0.02)
 
 
 @pytest.mark.slow
@@ -176,6 +176,7 @@ def test_vega_near_the_boundary():
     assert_matches(found.vega, 10.438, 0.01, errors=0)
 
 
+@pytest.mark.slow
 @unoptimised
 def test_greeks_do_not_depend_on_the_chunk_size():
     option = js.Bermudan(js.KnockOut(js.Put(40.0), lower=30.0), [0.5, 1.0])

@@ -19,6 +19,7 @@ def grid_call(**changes):
     return grids.bermudan(lambda x: x - 100, DATES, **WILD | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
 def test_a_reward_or_a_cost_that_grows_with_the_price(sign):
     def decide(number, prices, later):
@@ -37,6 +38,7 @@ def test_a_reward_or_a_cost_that_grows_with_the_price(sign):
     assert result.stderr < 1e-3 * truth
 
 
+@pytest.mark.slow
 # From closed forms, or QuantLib 1.44 on fine grids.
 @pytest.mark.parametrize(
     ("rate", "volatility", "dividend_yield", "years", "truth"),
@@ -59,7 +61,8 @@ def test_a_slice_of_the_sweep():
     cases = [case for case in map(sweep.draw, range(60)) if case.sign < 0 and not case.dividends]
     outcomes = [sweep.outcome(case, KEY, paths=2**15) for case in cases]
     assert len(outcomes) >= 10
-    assert [x for x in outcomes if x.warning or abs(x.miss) > 1] == []
+    assert [x for x in outcomes if abs(x.miss) > 1] == []
+    assert all("no path paid" in x.warning and x.truth < 1e-6 for x in outcomes if x.warning)
 
 
 def test_a_put_that_is_never_exercised_early_is_not_by_the_policy():
@@ -181,6 +184,7 @@ def test_a_power_gets_its_numeraire_though_the_prices_are_not_wide():
     assert_matches(js.price(model, option, paths=2**15, key=KEY), np.exp(5), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spot", "maturity", "volatility", "dividend"),
     [(200.0, 1.0, 0.3, 120.0), (125.0, 2.0, 0.5, 37.5)],

@@ -1,5 +1,6 @@
 """Bad input is refused by name, and limiting input gets its right value."""
 
+import contextlib
 import dataclasses
 
 import equinox as eqx
@@ -137,7 +138,9 @@ LIMITS = {
 @pytest.mark.parametrize("limit", LIMITS)
 def test_limits_have_their_value_and_finite_gradients(limit):
     changes, strike, dates, truth = LIMITS[limit]
-    result, (slopes, _) = value_and_gradient(model(**changes), js.Bermudan(js.Put(strike), dates))
+    with contextlib.nullcontext() if truth else pytest.warns(js.AccuracyWarning, match="no path"):
+        option = js.Bermudan(js.Put(strike), dates)
+        result, (slopes, _) = value_and_gradient(model(**changes), option)
     assert_lower_bound(result, truth, loss=5e-4)
     if limit.startswith(("maturity", "volatility", "exercised")):
         assert slopes.spot == pytest.approx(-1, rel=1e-4)

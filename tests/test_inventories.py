@@ -12,10 +12,12 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 import jaxstop as js
-from jaxstop.contracts.levels import moves_within
-from reference import decisions, grids
+from jaxstop.contracts.moves import moves_within
+from jaxstop.contracts.search import _best_between
+from jaxstop.support.status import without_warnings
+from reference import decisions, grids, untidy
 
-from .common import KEY, assert_lower_bound, assert_matches
+from .common import KEY, assert_lower_bound, assert_matches, internal, unoptimised, unoptimising
 
 CHAIN = decisions.Chain(spot=16.0, rate=0.03, volatility=0.9, speed=6.0, long_price=18.0)
 GAS = js.MeanReverting(16.0, 0.03, 0.9, 6.0, 18.0)
@@ -35,6 +37,7 @@ def sampled():
     return js.price(GAS, STORE, method=method, paths=2**16, key=KEY)
 
 
+@pytest.mark.slow
 def test_both_engines_price_a_store_and_agree_on_its_profile():
     exact = js.price(GAS, STORE)
     assert exact.value == pytest.approx(grid_store(), rel=3e-4)
@@ -65,7 +68,10 @@ def test_a_store_has_its_bounds_and_its_greeks():
     assert low < grid_store() < high < 1.015 * low
     delta = grids.slope(lambda x: grid_store(spot=x), 16.0, 0.1)
     vega = grids.slope(lambda x: grid_store(volatility=x), 0.9, 0.01)
-    for found in (js.greeks(GAS, STORE, **options), js.greeks(GAS, STORE)):
+    sampled_greeks = js.greeks(GAS, STORE, **options)
+    with unoptimising():
+        exact_greeks = js.greeks(GAS, STORE)
+    for found in (sampled_greeks, exact_greeks):
         assert found.delta.value == pytest.approx(delta, rel=0.02)
         assert found.vega.value == pytest.approx(vega, rel=0.02)
     slopes = jax.jit(jax.grad(lambda store: js.price(GAS, store, **options).value))(STORE)
@@ -78,9 +84,17 @@ def on_its_own_levels(chain, store):
     earned = store._earned(moves.volumes, moves.levels[:-1, None])
 
     def decide(date, prices, later):
-        below, share = moves.next_modes[date], moves.shares[date]
-        following = (1 - share) * later[:, below] + share * later[:, below + (share > 0)]
-        worth = earned[date] * prices[:, None] + following
+        below, above, share = (table[date] for table in moves.ends)
+        worth = (
+            earned[date] * prices[:, None] + (1 - share) * later[:, below] + share * later[:, above]
+        )
+        modes, (before, after) = np.arange(later.shape[1]), moves.levels[date : date + 2]
+        for n in np.flatnonzero(moves.searches):
+            passes = (
+                (below[n, :, None] <= modes) & (modes <= above[n, :, None]) & moves.is_open[date]
+            )
+            net = np.where(passes, (later - prices * after)[:, None], decisions.BREACH)
+            worth[:, n] = net.max(2) + prices * before
         return np.where(moves.allowed[date], worth, decisions.BREACH).max(1)
 
     return decisions.solve(chain, store.dates, decide, moves.levels.shape[1])[0]
@@ -103,11 +117,94 @@ def test_volumes_need_not_be_multiples_of_each_other(seed, has_steps):
     assert found == pytest.approx(truth, rel=2e-3 if has_steps else 3e-4)
 
 
+@internal
+@unoptimised
+@pytest.mark.parametrize("longest", [1, 8, 32])
+def test_the_best_level_between_any_two(longest):
+    generator = np.random.default_rng(longest)
+    rows, first = generator.normal(size=(40, 7)).astype(np.float32), generator.integers(40, size=40)
+    last = np.minimum(first + generator.integers(2 * longest - 1, size=40), 39)
+    found = jax.jit(_best_between, static_argnums=3)(
+        rows, jnp.int32(first), jnp.int32(last), longest
+    )
+    np.testing.assert_array_equal(
+        found, [a + rows[a : b + 1].argmax(0) for a, b in zip(first, last, strict=True)]
+    )
+
+
+MONTHS, DAYS = np.arange(1, 13) / 12, np.array([30, 31, 30, 31, 31, 30, 31, 30, 31, 31, 28, 31])
+SEASONS = js.Curve(MONTHS, [2.98, 2.9, 2.77, 2.82, 2.72, 2.94, 3.01, 3.08, 3.13, 3.24, 3.17, 3.08])
+MONTHLY = {"capacity": 10_000, "injection": 113 * DAYS, "withdrawal": 92 * DAYS, "final": 0}
+MONTHLY |= {"injection_cost": 0.02, "withdrawal_cost": 0.02}
+
+
+def monthly_truth(volatility, shift=0.0):
+    scales = (SEASONS.values + shift) * np.exp(volatility**2 * np.expm1(-2 * MONTHS) / 4)
+    chain = decisions.Chain(1, 0, volatility or 1e-7, 1, 1, 301 if volatility else 21)
+    return decisions.storage(chain, MONTHS, **MONTHLY, scales=np.asarray(scales))
+
+
+@pytest.mark.slow
+@unoptimised
+def test_a_store_on_real_months_finds_its_best_trades():
+    store = js.Storage(MONTHS, **MONTHLY)
+    for volatility in (0.3, 0.0):
+        result = js.price(js.ClewlowStrickland(SEASONS, 0, volatility, 1), store)
+        assert result.value == pytest.approx(monthly_truth(volatility), rel=1e-4)
+    level = cash = 0.0
+    for date, price in enumerate(SEASONS.values.tolist()):
+        volume = float(result.policy.action(date, price, level=level))
+        cost = store.injection_cost if volume > 0 else -store.withdrawal_cost
+        level, cash = level + volume, cash - volume * (price + cost)
+    assert cash == pytest.approx(monthly_truth(0.0), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_few_levels_state_their_loss_and_their_policy_serves_on_more():
+    model, truth = js.ClewlowStrickland(SEASONS, 0, 0.3, 1), monthly_truth(0.3)
+    coarse, finer = (js.Storage(MONTHS, **MONTHLY, max_levels=count) for count in (6, 32))
+    with pytest.warns(js.AccuracyWarning, match="max_levels"):
+        exact = js.price(model, coarse)
+    assert 0.005 * truth < truth - exact.value < 4 * exact.stderr
+    options = {"policy": exact.policy, "paths": 2**14, "control": True, "key": KEY}
+    with pytest.warns(js.AccuracyWarning, match="grid of levels loses"):
+        assert_matches(js.price(model, coarse, **options), exact.value)
+    with without_warnings():
+        assert exact.value < js.price(model, finer, **options).value < 1.01 * truth
+
+
+@pytest.mark.slow
+@unoptimised
+@pytest.mark.parametrize("number", [2, 15])
+def test_a_slice_of_the_untidy_sweep(number):
+    found = untidy.outcome(untidy.inventory(number), None)
+    assert found.value == pytest.approx(found.truth, rel=3e-4) and not found.warning
+
+
+@internal
+def test_an_infinite_limit_is_one_that_never_binds():
+    def levels_and_trades(contract):
+        moves = moves_within(contract._limits(), None)
+        return moves.levels, moves.volumes
+
+    def swing(daily_max, total_max):
+        return js.VolumeSwing(1, DATES, daily_max=daily_max, total_min=3, total_max=total_max)
+
+    for infinite, finite in [
+        (js.Storage(DATES, np.inf, 2, np.inf), js.Storage(DATES, 14, 2, 14)),
+        (js.Storage(DATES, 5, np.inf, lambda x: np.inf + x), js.Storage(DATES, 5, 5, 5)),
+        (swing(2, np.inf), swing(2, 14)),
+        (swing(np.inf, 5), swing(5, 5)),
+    ]:
+        np.testing.assert_equal(levels_and_trades(infinite), levels_and_trades(finite))
+
+
 def fast_if_full(level):
     return np.where(level >= 4, 3, 1)
 
 
 @pytest.mark.slow
+@unoptimised
 def test_a_store_with_ratchets_and_limits_by_date():
     terms = {
         "capacity": [6, 6, 6, 4, 6, 6, 6],
@@ -120,12 +217,7 @@ def test_a_store_with_ratchets_and_limits_by_date():
 
 
 @pytest.mark.slow
-def test_too_few_levels_are_a_doubt():
-    with pytest.warns(js.AccuracyWarning, match="max_levels"):
-        js.price(GAS, js.Storage(DATES, 10, 1.7, 2.9, max_levels=4))
-
-
-@pytest.mark.slow
+@unoptimised
 def test_a_least_number_of_exercises_is_a_least_volume():
     def decide(number, prices, later):
         """A mode is the number taken so far."""
@@ -150,12 +242,13 @@ def test_a_least_number_of_exercises_is_a_least_volume():
             lambda: js.price(GAS, js.Storage([1, 2], 6, 1, fast_if_full, initial=3, final=0)),
             "final cannot be met up to date 1",
         ),
-        (lambda: js.Storage([1, 2], 10, lambda x: 5 - x, 2), "injection must be finite and 0"),
+        (lambda: js.Storage([1, 2], 10, lambda x: 5 - x, 2), "injection must be 0 or more"),
         (lambda: js.VolumeSwing(1, [1, 2], daily_max=2, total_min=5, total_max=6), "total_min = 5"),
         (
             lambda: js.VolumeSwing(1, [1, 2], daily_max=2, daily_min=2, total_min=0, total_max=3),
             "total_max = 3 .* date 1",
         ),
+        (lambda: js.Storage([1, 2], np.inf, np.inf, 1), "capacity may be inf only if"),
         (lambda: js.Swing(js.Put(1), [1, 2, 3], rights=3, min_rights=3, refraction=2), "min_rig"),
         (lambda: jax.jit(lambda x: js.Storage([1, 2], x, 1, 1).dates)(2.0), "fixed outside jit"),
     ],
@@ -189,6 +282,7 @@ def test_a_forward_curve_with_three_factors_matches_blacks_formula():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("key", [KEY, None], ids=["sampled", "exact"])
+@unoptimised
 def test_delta_and_gamma_shift_the_whole_forward_curve(key):
     model = js.ClewlowStrickland(CURVE, 0.0, 0.8, 3.0)
     found = js.greeks(model, js.Bermudan(js.Call(22.0), [0.5]), key=key)
@@ -199,6 +293,7 @@ def test_delta_and_gamma_shift_the_whole_forward_curve(key):
 
 
 @pytest.mark.slow
+@unoptimised
 def test_without_volatility_a_store_earns_the_spreads_of_the_curve():
     model = js.ClewlowStrickland(js.Curve(DATES, [9, 5, 4, 7, 9, 3, 6]), 0.0, 0.0, 1.0)
     free = dataclasses.replace(STORE, injection_cost=0)

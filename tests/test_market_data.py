@@ -21,6 +21,7 @@ DAY_COUNTS = {
     "actual/365": ql.Actual365Fixed(),
     "actual/360": ql.Actual360(),
     "30/360": ql.Thirty360(ql.Thirty360.BondBasis),
+    "30E/360": ql.Thirty360(ql.Thirty360.European),
     "actual/actual": ql.ActualActual(ql.ActualActual.ISDA),
 }
 
@@ -52,10 +53,13 @@ HALF_YEARLY = ql.MakeSchedule(ql.Date(15, 6, 2027), ql.Date(15, 12, 2027), ql.Pe
         pd.Series(ISO, index=[7, 3]),
         pd.Series(pd.to_datetime(ISO)),
         pd.to_datetime(ISO).tz_localize("America/New_York"),
+        pd.PeriodIndex(ISO, freq="D"),
+        pd.Series(pd.PeriodIndex(ISO, freq="D")),
+        pd.DataFrame({"expiry": pd.to_datetime(ISO)}),
         HALF_YEARLY,
         HALF_YEARLY.dates(),
     ],
-    ids=range(12),
+    ids=range(15),
 )
 def test_every_kind_of_date_is_read_and_none_passes_for_a_time(dates):
     np.testing.assert_allclose(js.year_fractions(dates, today=TODAY), [182 / 365, 1])
@@ -197,3 +201,61 @@ def test_a_swaption_warns_of_a_long_coupon_that_nobody_asked_for():
 def test_a_swaption_with_impossible_periods_is_refused(terms, cause):
     with pytest.raises(ValueError, match=cause):
         js.BermudanSwaption(0.05, DATES, 3, **terms)
+
+
+def test_summer_time_moves_no_date():
+    def midnight(month):
+        return datetime.datetime(2027, month, 1, tzinfo=zoneinfo.ZoneInfo("America/New_York"))
+
+    for form in (lambda x: x, pd.Timestamp, datetime.datetime.isoformat):
+        assert (
+            js.year_fractions(form(midnight(7)), today=form(midnight(1)), day_count="30/360") == 0.5
+        )
+    assert js.year_fractions(midnight(7), today=midnight(1)) == 181 / 365
+    one_instant = ["2027-07-30T16:00-04:00", "2027-07-30T20:00Z"]
+    assert (24 * 365 * js.year_fractions(one_instant, today="2027-07-30")).round(6).tolist() == [
+        16,
+        16,
+    ]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: js.Put([1, 2]),
+        lambda: js.Swap([0.03, 0.04], [0, 1, 2]),
+        lambda: js.Bermudan(js.Put(1), [[1, 2]]),
+    ],
+)
+def test_a_schedule_in_place_of_a_number_is_not_told_to_use_vmap(make):
+    with pytest.raises(ValueError, match="must be one number") as caught:
+        make()
+    assert "vmap" not in str(caught.value)
+
+
+@unoptimised
+def test_an_infinite_call_price_or_barrier_is_none():
+    def bond(call_price):
+        return js.price(
+            js.HullWhite(0.04, 0.03, 0.012), js.CallableNote(DATES, 1.2, 100, call_price)
+        )
+
+    assert (
+        bond([np.inf, 100, np.inf, np.inf]).value
+        == bond([1e3, 100, 1e3, 1e3]).value
+        < bond(np.inf).value
+    )
+    never = js.Bermudan(js.KnockOut(js.Put(40), np.inf, -np.inf), DATES)
+    assert js.price(MODEL, never).value == pytest.approx(float(js.price(MODEL, PUT)), rel=1e-6)
+
+
+@unoptimised
+def test_pandas_columns_of_contracts_and_quotes_are_matched_by_label():
+    chain = pd.Series([js.Bermudan(js.Put(x), [1.0]) for x in (36, 40)], index=["a", "b"])
+    prices = js.price(MODEL, chain).value
+    np.testing.assert_allclose(
+        prices, [europeans.black_scholes(x, 1, **MARKET) for x in (36, 40)], 1e-4
+    )
+    implied = js.implied_volatility(MODEL, chain, pd.Series(prices, chain.index).iloc[::-1])
+    np.testing.assert_allclose(implied.value, 0.2, 1e-3)
+    assert js.Bermudan(js.Put(1), pd.DataFrame({"time": DATES})).dates.tolist() == DATES

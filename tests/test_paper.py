@@ -132,6 +132,7 @@ VARIANTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_variants_find_the_projection_of_the_european_value(variant):
     regression, basis = VARIANTS[variant]

@@ -29,7 +29,7 @@ RESULTS = {
     "CustomRegression": "fit refit",
 }
 LAYERS = """support backend sampling models contracts process regression designs induction
-valuation netting quadrature pricing storage plots"""
+valuation netting quadrature pricing calibration implied storage plots __init__"""
 
 
 def signature(name):
@@ -90,8 +90,13 @@ def test_every_argument_has_a_real_type_and_is_explained(name):
 
 def test_imports_run_one_way():
     layers = LAYERS.split()
-    for rank, layer in enumerate(layers):
-        for path in (ROOT / "jaxstop" / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
-                    assert node.module.split(".")[0] in layers[:rank], path
+    for path in set((ROOT / "jaxstop").rglob("*.py")) - {ROOT / "jaxstop" / "__main__.py"}:
+        parts = path.relative_to(ROOT / "jaxstop").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                assert not any(x.name.startswith("jaxstop") for x in node.names), path
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                assert not node.module.startswith("jaxstop"), path
+            elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                imported = (node.module or "__init__").split(".")[0]
+                assert layers.index(imported) < layers.index(parts[0]), path

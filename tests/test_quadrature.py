@@ -24,7 +24,9 @@ from .common import (
     grid_put,
     unoptimised,
 )
-from .test_models import CASES, OwnModel
+from .models import CASES, OwnModel
+
+pytestmark = unoptimised
 
 AMERICAN = js.American(js.Put(40.0), 1.0)
 # The references that share the programs of other tests.
@@ -78,7 +80,6 @@ def test_from_an_hour_to_fifty_years(number):
         if case.kind not in (js.Heston, js.HullWhite)
     ],
 )
-@unoptimised
 def test_a_european_and_its_gradient_under_each_model(case):
     def truth(**changes):
         return case.oracle(105.0, 1.5, **case.parameters | changes)
@@ -207,7 +208,6 @@ def test_the_second_derivative_under_jit_and_vmap():
     np.testing.assert_allclose(gammas, truths, rtol=3e-3)
 
 
-@unoptimised
 def test_a_bad_value_under_vmap_spoils_only_its_own_element():
     result = jax.vmap(lambda x: js.price(js.BlackScholes(36.0, 0.06, x), PUT))(
         jnp.array([0.2, -0.2])

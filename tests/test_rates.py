@@ -14,7 +14,7 @@ import jaxstop as js
 from reference import cases, europeans, grids
 
 from .common import KEY, assert_matches, unoptimised
-from .test_models import mean, simulate
+from .models import mean, simulate
 
 # With one date nothing is fitted.
 EUROPEAN = {
@@ -107,6 +107,7 @@ def test_bonds_are_martingales_in_the_market_model_between_its_times_too():
     assert np.all(states[:, 0] == np.float32(0.01)) and np.all(states[1, 2] == states[2, 2])
 
 
+@pytest.mark.slow
 def test_a_caplet_and_its_gradient_are_blacks_whatever_the_factors():
     def truth(forward=0.06, volatility=0.25):
         return BONDS[3] * black_call(forward + 0.02, 0.075, 2 * volatility) / (2 + forward)

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import pickle
 import re
 import zipfile
 from pathlib import Path
@@ -30,7 +31,10 @@ from .common import (
 )
 
 FIXTURES = Path(__file__).with_name("fixtures")
-CASES = saved_policies.cases()
+CASES = saved_policies.cases_of(2)
+each_file = pytest.mark.parametrize(
+    ("version", "name"), [(n, name) for n in (1, 2) for name in saved_policies.cases_of(n)]
+)
 
 
 @pytest.fixture
@@ -54,29 +58,32 @@ def test_a_version_1_file_still_prices():
     assert_lower_bound(js.price(MODEL, PUT, policy=policy, key=KEY), grid_put(), loss=2e-4)
 
 
-@pytest.mark.parametrize("name", CASES)
+@each_file
 @unoptimised
-def test_files_of_version_1_give_the_answers_that_they_gave_when_written(name):
-    case, path = CASES[name], FIXTURES / "version1" / name
+def test_released_files_give_the_answers_that_they_gave_when_written(version, name):
+    case, path = CASES[name], FIXTURES / f"version{version}" / name
     policy = js.load(path.with_suffix(".npz"), **dict(case.supplied))
-    ours = saved_policies.answers(case, policy)
     theirs = json.loads(path.with_suffix(".json").read_text())
+    ours = saved_policies.answers(case, policy, list(theirs))
+    np.testing.assert_allclose(ours.get("action", 0), theirs.get("action", 0), atol=1e-5)
     np.testing.assert_allclose(
         ours["continuation_value"], theirs["continuation_value"], rtol=1e-4, atol=1e-3
     )
     assert ours["should_exercise"] == theirs["should_exercise"]
 
 
-def test_the_files_of_version_1_hold_every_class_of_that_format():
-    descriptions = [np.load(path)["description"] for path in FIXTURES.glob("version1/*.npz")]
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_released_files_hold_every_class_of_their_format(version):
+    descriptions = [np.load(x)["description"] for x in FIXTURES.glob(f"version{version}/*.npz")]
+    assert {json.loads(str(text))["version"] for text in descriptions} == {version}
     held = {name for text in descriptions for name in re.findall(r'"class": "(\w+)"', str(text))}
-    assert held == set(json.loads((FIXTURES / "fields_v1.json").read_text()))
+    assert held == set(json.loads((FIXTURES / f"fields_v{version}.json").read_text()))
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_every_kind_of_policy_is_saved_whole(name, tmp_path):
+@each_file
+def test_every_kind_of_policy_is_saved_whole(version, name, tmp_path):
     supplied = dict(CASES[name].supplied)
-    policy = js.load(FIXTURES / "version1" / f"{name}.npz", **supplied)
+    policy = js.load(FIXTURES / f"version{version}" / f"{name}.npz", **supplied)
     js.save(policy, tmp_path / "again.npz")
     assert eqx.tree_equal(js.load(tmp_path / "again.npz", **supplied), policy, typematch=True)
 
@@ -97,7 +104,7 @@ def test_a_file_keeps_its_meaning_when_the_code_is_tuned(monkeypatch):
 
 def test_the_classes_and_fields_of_the_current_format_are_unchanged():
     fields = {name: [f.name for f in dataclasses.fields(kind)] for name, kind in CLASSES.items()}
-    assert fields == json.loads((FIXTURES / "fields_v2.json").read_text())
+    assert fields == json.loads((FIXTURES / "fields_v3.json").read_text())
 
 
 def test_own_functions_are_supplied_again(tmp_path):
@@ -214,3 +221,24 @@ def test_a_policy_for_another_problem_is_refused():
     }.items():
         with pytest.raises(ValueError, match=message):
             js.price(*problem, policy=put_policy(), key=KEY)
+
+
+@unoptimised
+@pytest.mark.parametrize("key", [None, KEY], ids=["lattice", "Monte Carlo"])
+def test_a_result_pickles_with_its_figures_by_date(key):
+    option, method = js.Bermudan(saved_policies.shortfall, DATES), None if key is None else PLAIN
+    result = js.price(js.BlackScholes(95, 0.06, 0.2), option, method=method, key=key)
+    again = pickle.loads(pickle.dumps(result))
+    assert again.value == result.value
+    np.testing.assert_array_equal(again.exercise_probability, result.exercise_probability)
+    assert again.policy.continuation_value(1, 90.0) == result.policy.continuation_value(1, 90.0)
+
+
+@unoptimised
+def test_a_policy_on_a_models_suggested_features_pickles():
+    model = saved_policies.Reverting()
+    policy = js.fit(model, PUT, method=js.choose_method(model, PUT, paths=2**10), key=KEY)
+    ours, theirs = (
+        x.continuation_value(1, [35, 100]) for x in (pickle.loads(pickle.dumps(policy)), policy)
+    )
+    assert ours == theirs

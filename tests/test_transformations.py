@@ -16,6 +16,7 @@ from jaxstop.backend import device
 from jaxstop.backend.compilation import compiled
 from jaxstop.induction import policy as policy_module
 from jaxstop.process import schedule
+from jaxstop.support.staging import _equations
 
 from .common import (
     DATES,
@@ -25,6 +26,7 @@ from .common import (
     PUT,
     assert_lower_bound,
     compiles_nothing,
+    every_jax,
     grid_put,
     unoptimised,
 )
@@ -40,6 +42,7 @@ def put_value(spot=36.0, strike=40.0, maturity=1.0, **options):
 
 
 @unoptimised
+@every_jax
 def test_one_fit_serves_a_vmap_over_spots():
     policy, spots = js.fit(MODEL, PUT, method=PSEUDO, key=KEY), jnp.array([32.0, 36.0, 44.0])
     batched = jax.vmap(lambda spot: put_value(spot, policy=policy))(spots)
@@ -57,6 +60,7 @@ def test_vmap_over_whole_fits_equals_a_loop():
     )
 
 
+@every_jax
 def test_new_values_and_types_compile_nothing():
     first, strike = put_value(), jnp.array(39)
     with compiles_nothing():
@@ -64,6 +68,7 @@ def test_new_values_and_types_compile_nothing():
     assert len({float(value) for value in [first, *values]}) == 3
 
 
+@every_jax
 @pytest.mark.parametrize("verb", [js.price, js.bounds, js.greeks])
 def test_a_schedule_of_a_nearby_length_compiles_nothing_and_has_its_own_price(verb):
     def result(count):
@@ -78,6 +83,7 @@ def test_a_schedule_of_a_nearby_length_compiles_nothing_and_has_its_own_price(ve
         result(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract",
     [
@@ -105,6 +111,7 @@ def test_padding_the_dates_changes_no_price(contract, monkeypatch):
 
 
 @unoptimised
+@every_jax
 def test_a_jitted_caller_is_traced_once():
     chex.clear_trace_counter()
 
@@ -159,6 +166,7 @@ def test_valuation_is_independent_of_a_fit_with_the_same_key():
     assert abs(result.policy.continuation_value(0, 40.0) - result.value) > 1e-3
 
 
+@every_jax
 @pytest.mark.parametrize("verb", ["price", "gradient", "bounds"])
 def test_exports_for_accelerators_at_full_precision_without_callbacks(verb, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -177,8 +185,10 @@ def test_exports_for_accelerators_at_full_precision_without_callbacks(verb, monk
     assert all("HIGHEST" in line for line in products)
     assert not re.search(r"custom_call @\w*(callback|python)", text)
     # The only branch is pseudo regression's, once a date, on whether its points are new.
-    jaxpr = str(flat.trace(*leaves).jaxpr)
-    assert jaxpr.count(" cond[") - jaxpr.count("branches_platforms") <= 1
+    equations = list(_equations(flat.trace(*leaves).jaxpr.jaxpr))
+    branches = [x for x in equations if x.primitive is jax.lax.cond_p]
+    assert sum(x.params.get("branches_platforms") is None for x in branches) <= 1
+    assert any(x.primitive is jax.lax.scan_p for x in equations)
 
 
 @unoptimised
@@ -194,6 +204,7 @@ def test_the_accelerators_branch_gives_the_same_figures(monkeypatch):
     np.testing.assert_allclose(figures(), on_cpu, atol=2e-4)
 
 
+@every_jax
 def test_tuning_follows_the_device_of_the_arguments(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     is_tuned_for_cpu, cpu = compiled(lambda *_: jnp.array(device.on_cpu())), jax.devices("cpu")[0]
@@ -206,6 +217,7 @@ def test_tuning_follows_the_device_of_the_arguments(monkeypatch):
 
 MANY_PROBLEMS = """
 import mmap, jax, jaxstop as js
+js.backend.compilation._most_maps = lambda: LIMIT
 method = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=1), paths=64)
 def fit(spot, dates):
     option = js.Bermudan(js.Put(1), js.evenly_spaced(1, dates))
@@ -220,7 +232,7 @@ run(4)
 # Too few are left for a third program, unless the first two are dropped.
 spare = (maps() - before) // 2
 ballast = [mmap.mmap(-1, 1) for _ in range(LIMIT - maps() - spare)]
-assert run(7).status.ok.all()
+assert run(7).status.ok.all() and maps() < LIMIT
 """
 
 
@@ -231,13 +243,16 @@ assert run(7).status.ok.all()
 @pytest.mark.slow
 def test_a_process_short_of_memory_maps_goes_on_pricing(program):
     limit = Path("/proc/sys/vm/max_map_count")
-    if not limit.exists() or int(limit.read_text()) > 2**18:
-        pytest.skip("needs Linux with a low limit on memory maps")
-    code = MANY_PROBLEMS.replace("LIMIT", limit.read_text().strip()).replace("PROGRAM", program)
+    if not limit.exists():
+        pytest.skip("needs Linux")
+    # A higher limit than Linux's usual one would take too long to reach.
+    most = min(int(limit.read_text()), 65_530)
+    code = MANY_PROBLEMS.replace("LIMIT", str(most)).replace("PROGRAM", program)
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 @pytest.mark.parametrize("generator", ["threefry2x32", "rbg", "unsafe_rbg"])
+@every_jax
 def test_a_raw_key_of_any_generator_gives_the_price_of_its_typed_key(generator):
     def value(key):
         return js.price(MODEL, PUT, method=PLAIN, paths=2**16, key=key).value
@@ -263,6 +278,7 @@ def test_a_mesh_that_is_also_set_as_the_current_one():
     np.testing.assert_allclose(spread, [alone, alone, slope], rtol=1e-4)
 
 
+@every_jax
 def test_importing_changes_no_setting():
     code = (
         "import jax, sys; before = dict(jax.config.values); import jaxstop;"

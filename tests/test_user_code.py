@@ -15,12 +15,23 @@ import pytest
 
 import jaxstop as js
 from jaxstop.backend.paths_last import on_paths
+from jaxstop.pricing.closures import closes_over
 from jaxstop.support.arrays import each_path
 from jaxstop.support.staging import example, stage
 
-from .common import DATES, KEY, MODEL, PLAIN, PUT, compiles_nothing, internal, unoptimised
+from .common import (
+    DATES,
+    KEY,
+    MODEL,
+    PLAIN,
+    PUT,
+    compiles_nothing,
+    every_jax,
+    internal,
+    unoptimised,
+)
 
-pytestmark = unoptimised
+pytestmark = [unoptimised, every_jax]
 
 
 def today(payoff, model=MODEL):
@@ -257,3 +268,58 @@ def test_a_function_of_one_path_gives_on_many_what_vmap_gives(name, size):
     ours = with_slopes(lambda x: on_paths(staged, (time,), x))
     theirs = with_slopes(lambda x: each_path(lambda path: function(time, path), x))
     np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_stores_rate_function_is_read_anew_in_a_book():
+    def first_of_eight():
+        book = [js.Storage([0.5, 1], 4, injection, 4, final=0, injection_cost=k) for k in range(8)]
+        return js.price(js.ClewlowStrickland(js.Curve([0.5, 1], [10, 15]), 0, 0, 1), book).value[0]
+
+    def injection(level):
+        return rate + 0 * level
+
+    for rate in (2, 1):
+        assert first_of_eight() == pytest.approx(5 * rate, rel=1e-5)
+
+
+class Labelled(js.HullWhite):
+    def label(self):
+        return "EUR"
+
+
+class Spread(js.HullWhite):
+    def discount(self, start, end, state, normals):
+        return super().discount(start, end, state, normals) * jnp.exp(0.01 * (start - end))
+
+
+def test_a_subclass_has_the_lattice_unless_it_changes_the_law():
+    bond = js.CallableNote([3.0], 0, 100, 100)
+    assert js.price(Labelled(0.03, 0.1, 0.01), bond).value == pytest.approx(100 * np.exp(-0.09))
+    with pytest.raises(ValueError, match="your own step or discount"):
+        js.price(Spread(0.03, 0.1, 0.01), bond)
+
+
+@internal
+def test_a_payoff_that_closes_over_a_model_is_noticed():
+    model, other = js.HullWhite(0.03, 0.1, 0.01), js.HullWhite(0.02, 0.1, 0.01)
+
+    def reads(payoff, fields=("rate", "volatility")):
+        return closes_over(js.Bermudan(payoff, [1.0]), model, fields)
+
+    assert reads(lambda t, x: x[0] - model.rate)
+    assert reads(jax.jit(lambda t, x: other.bond_prices(t, [5.0], x[0])[0]))
+    assert not reads(lambda t, x: x[0] - model.rate, ["volatility"])
+    assert not reads(lambda t, x: x[0] - 0.03)
+    assert not closes_over(js.BermudanSwaption(0.03, [1], 2), Labelled(0.03, 0.1, 0.01), ["rate"])
+
+
+@pytest.mark.slow
+def test_greeks_and_calibrate_say_that_a_model_in_a_payoff_stays_fixed():
+    model, options = js.HullWhite(0.03, 0.1, 0.01), {"method": PLAIN, "paths": 2**10, "key": KEY}
+    option = js.Bermudan(lambda t, x: model.bond_prices(t, [5.0], x[0])[0] - 0.88, [1.0])
+    with pytest.warns(js.AccuracyWarning, match=r"element \[1\]: the payoff reads a model"):
+        found = js.greeks(model, [js.Bermudan(js.Call(0.03), [1.0]), option], **options)
+    assert found.status.doubtful.tolist() == [False, True] and found.total.status.doubtful
+    with pytest.warns(js.AccuracyWarning, match="fitted to the wrong prices"):
+        js.calibrate(model, option, 0.02, max_steps=0, **options)

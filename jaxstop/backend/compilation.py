@@ -72,7 +72,8 @@ def compiled_for_each(function: Callable[..., Result]) -> Callable[[Iterable[tup
                 return jax.block_until_ready(run())
 
         with ThreadPoolExecutor(cores()) as threads:
-            return list(threads.map(finish, (prepare(*case) for case in cases)))
+            runs = [_started(threads, functools.partial(finish, prepare(*case))) for case in cases]
+            return [run.result() for run in runs]
 
     return wrapper
 
@@ -170,11 +171,20 @@ def _executable(traced: jax.stages.Traced) -> Future[jax.stages.Compiled]:
     executable = _executables.get(traced.jaxpr)
     if executable is None or (executable.done() and executable.exception()):
         thread = ThreadPoolExecutor(1)
-        executable = _executables[traced.jaxpr] = thread.submit(
-            traced.lower().compile, compiler_options()
-        )
+        compile_it = functools.partial(traced.lower().compile, compiler_options())
+        executable = _executables[traced.jaxpr] = _started(thread, compile_it)
         thread.shutdown(wait=False)
     return executable
+
+
+def _started(threads: ThreadPoolExecutor, work: Callable[[], Result]) -> Future[Result]:
+    """Once the main thread has ended, a pool takes no work, so it is done here and now."""
+    try:
+        return threads.submit(work)
+    except RuntimeError:
+        done = Future[Result]()
+        done.set_result(work())
+        return done
 
 
 def _run_of(
@@ -205,8 +215,12 @@ def _make_room() -> None:
     On a CPU each kernel takes three.
     """
     with contextlib.suppress(OSError):
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        limit = _most_maps()
         if Path("/proc/self/maps").read_bytes().count(b"\n") > max(limit - _SPARE_MAPS, limit / 2):
             jax.clear_caches()
             _executables.clear()
             gc.collect()
+
+
+def _most_maps() -> int:
+    return int(Path("/proc/sys/vm/max_map_count").read_text())

@@ -59,7 +59,12 @@ def streaming(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     return unfused(function, *arguments)
 
 
-_jitted_copy = jax.jit(lambda tree: jax.tree.map(lambda x: x + 0, tree))
+def _copy(array: Array) -> Array:
+    """Adding 0 would turn a Boolean into an integer, and is not defined for a random key."""
+    return array + 0 if jnp.issubdtype(array.dtype, jnp.number) else array
+
+
+_jitted_copy = jax.jit(lambda tree: jax.tree.map(_copy, tree))
 _jitted_pick = jax.jit(pick, static_argnums=2)
 
 

@@ -1,7 +1,8 @@
 """Run a user's function of one path on many, in a form that XLA vectorises.
 
 `vmap` moves the paths to the front for many operations, and leaves loops over a handful of assets
-innermost. Here each operation is mapped on its own, so the paths stay last.
+innermost. Here each operation is mapped on its own, so the paths stay last. A function with any
+operation that is not one of JAX's plain ones, such as a callback, is left whole to `vmap`.
 """
 
 import functools
@@ -32,7 +33,7 @@ class _Value(NamedTuple):
 
 def on_paths(function: Callable[..., Array], shared: Sequence[Array], *arrays: Array) -> Array:
     """`function(*shared, *vectors)` of each path's vectors, in arrays of shape (rows, *paths)."""
-    if not isinstance(function, Staged):
+    if not isinstance(function, Staged) or not function.operations.are_plain:
         return each_path(functools.partial(function, *shared), *arrays)
     paths = jnp.broadcast_shapes(*(array.shape[1:] for array in arrays))
     rows = [jnp.broadcast_to(x, (len(x), *paths)).reshape(len(x), -1) for x in arrays]
@@ -83,7 +84,8 @@ def _spread(value: _Value, paths: int) -> Array:
 
 
 def _is_short(array: Array, axis: int) -> bool:
-    return array.ndim == 2 and axis == 0 and 0 < len(array) <= _MOST_SORTED
+    is_real = jnp.issubdtype(array.dtype, jnp.floating)
+    return is_real and array.ndim == 2 and axis == 0 and 0 < len(array) <= _MOST_SORTED
 
 
 def _sorted(array: Array) -> Array:

@@ -50,7 +50,7 @@ def over_neighbours(reduce: Callable[..., Array], values: Array) -> Array:
     return jnp.broadcast_to(totals, runs.shape).reshape(values.shape)
 
 
-def take_rows(rows: Rows, places: Int[Array, " rows"]) -> Rows:
+def take_rows(rows: Rows, places: Int[Array, " places"]) -> Float[Array, "places *paths"]:
     """The row at each place, and zeros for a negative place."""
     places = in_memory(places)
     taken = rows.at[jnp.maximum(places, 0)].get(mode="promise_in_bounds")
@@ -62,6 +62,24 @@ def add_rows(rows: Rows, places: Int[Array, " rows"]) -> Rows:
     if len(rows) > _MOST_MULTIPLIED_ROWS:
         return jax.ops.segment_sum(rows, places, len(rows))
     return matmul((jnp.arange(len(rows))[:, None] == places).astype(rows.dtype), rows)
+
+
+def take_on_each_path(rows: Rows, places: Int[Array, "rows *paths"]) -> Rows:
+    """`take_rows`, for places that differ from path to path."""
+    return in_memory(rows.ravel().at[_flat(places)].get(mode="promise_in_bounds"))
+
+
+def add_on_each_path(rows: Rows, places: Int[Array, "rows *paths"]) -> Rows:
+    """The transpose of `take_on_each_path`."""
+    totals = jnp.zeros(rows.size, rows.dtype).at[_flat(places)].add(rows, mode="promise_in_bounds")
+    return totals.reshape(rows.shape)
+
+
+def _flat(places: Int[Array, "rows *paths"]) -> Int[Array, "rows *paths"]:
+    paths = places[0].size
+    return in_memory(
+        places * paths + jnp.arange(paths, dtype=places.dtype).reshape(places.shape[1:])
+    )
 
 
 def weighted_row_sum(weights: Float[Array, " rows"], rows: Rows) -> Float[Array, "*paths"]:

@@ -1,7 +1,7 @@
 """One exercise, at any time up to maturity."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..backend.fusion import fetch
 from ..models.curve import MOMENT, just_before
-from ..models.model import Source
+from ..models.model import Model, Source
 from ..support.arrays import (
     Count,
     EitherArray,
@@ -124,7 +124,12 @@ class American(Contract):
     def date_speeds(self, model: Source) -> Float[Array, " dates"]:
         if self.payoff.reads_every_date:
             return super().date_speeds(model)
-        return _squeezed(self.schedule(model), self._dividend_times(model))
+        fixed = (
+            [*model._mandatory_times(), *model._refining_times()]
+            if isinstance(model, Model)
+            else []
+        )
+        return _squeezed(self.schedule(model), self._dividend_times(model), fixed)
 
     def _dividend_times(self, model: Source) -> EitherArray:
         times = model._dividend_times if self.has_dividend_dates(model) else None
@@ -185,9 +190,10 @@ def _grids(fine: EitherArray, dividends: EitherArray) -> tuple[Array, Array]:
 
 
 @numpy_unless_traced
-def _squeezed(dates: EitherArray, dividends: EitherArray) -> Array:
-    """Speeds that squeeze the grid up to the first dividend. One step alone would be noisy."""
-    xp = namespace(dates, dividends)
-    upcoming = xp.where(dividends > 0, just_before(dividends), xp.inf)
-    end = xp.append(upcoming, dates[-1]).min()
+def _squeezed(dates: EitherArray, dividends: EitherArray, fixed: Sequence[EitherArray]) -> Array:
+    """Speeds that squeeze the grid up to the first dividend, or the first of the model's other
+    fixed times. One step alone would be noisy."""
+    xp = namespace(dates, dividends, fixed)
+    times = xp.concatenate([just_before(dividends), *fixed])
+    end = xp.append(xp.where(times > 0, times, xp.inf), dates[-1]).min()
     return xp.maximum(1 - safe_divide(dates, end), 0)

@@ -39,7 +39,7 @@ class Contract(Checked):
         """The same contract on dates that suit a method without noise, if we may choose them."""
         return self
 
-    def expectations(self) -> Iterator[Condition]:
+    def expectations(self, model: Source) -> Iterator[Condition]:
         """What holds of a contract that says what its writer meant. A breach is only a doubt."""
         yield from ()
 

@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..backend.fusion import fetch
 from ..support.arrays import Index, Scalar, real
 from ..support.checks import as_count, as_flag, make_arrays
+from ..support.either_mode import stage_differentiable
 from ..support.host import resized
-from ..support.staging import Staged, example, stage
+from ..support.staging import Staged, example
 from .contract import SelfContained, as_dates
 from .functions import FunctionPayoff
 from .payoffs import Memory, Payoff, Prices
@@ -203,7 +204,7 @@ def _on_paths(table: Table, date: TimedDate, prices: Prices) -> tuple[Action, ..
 
 def _staged(table: Table, assets: int) -> Staged:
     try:
-        return stage(table, _example_date(), example(assets))
+        return stage_differentiable(table, _example_date(), example(assets))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ValueError(
             "actions must be written with jax.numpy: jnp.maximum for max, jnp.where for if, "

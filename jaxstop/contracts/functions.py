@@ -10,14 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..backend.compilation import compiled
 from ..backend.paths_last import on_paths
-from ..support.arrays import Index, Numbers, Scalar, as_array, each_path
-from ..support.staging import Staged, example, stage
+from ..models.model import Model, Source
+from ..support.arrays import EitherArray, Index, Numbers, Scalar, as_array, each_path, stop_gradient
+from ..support.either_mode import stage_differentiable
+from ..support.staging import Staged, example
 from ..support.user_code import as_function
-from .payoffs import Constant, Memory, Payoff, Prices
+from .payoffs import Constant, Memory, Payoff, Prices, Vanilla
 
 PayoffLike: TypeAlias = Payoff | Callable[[Array, Array], ArrayLike]
 MemoryFunction: TypeAlias = Callable[[Array, Array, Array], ArrayLike]
+
+_FAR_MULTIPLES = np.geomspace(1e-3, 1e3, 13)
 
 
 class FunctionPayoff(Payoff):
@@ -52,6 +57,28 @@ def as_plain_amount(name: str, amount: PayoffLike | Numbers) -> Payoff:
             f"got {type(payoff).__name__}."
         )
     return payoff
+
+
+def is_floored(payoff: Payoff, dates: Array, model: Source) -> EitherArray:
+    """Whether the payoff's least amount is exactly 0, as that of an option is."""
+    core = payoff.core()
+    if not (isinstance(core, FunctionPayoff) and isinstance(model, Model)):
+        return np.array(isinstance(core, Vanilla))
+    function = _staged_amount(core.function, model.assets)
+    if not function.operations.are_plain:
+        return np.array(False)
+    spot = jnp.asarray(model.initial_state())[: model.assets]
+    return _has_floor(*stop_gradient((function, dates, spot)), model.positive)
+
+
+@compiled
+def _has_floor(function: Staged, dates: Array, spot: Array, positive: bool) -> Array:
+    """Each price is moved far from today's alone, and then all of them together."""
+    moves = _FAR_MULTIPLES if positive else np.append(_FAR_MULTIPLES, -_FAR_MULTIPLES)
+    is_moved = np.append(np.eye(len(spot), dtype=bool), np.ones((len(spot), 1), bool), 1)
+    scale = jnp.where(spot == 0, 1, spot)[:, None, None]
+    prices = jnp.where(is_moved[..., None], scale * moves, spot[:, None, None])
+    return jax.vmap(lambda time: each_path(lambda x: function(time, x), prices))(dates).min() == 0
 
 
 class Accumulator(Payoff):
@@ -89,7 +116,7 @@ class Accumulator(Payoff):
     def staged(self, assets: int) -> Payoff:
         payoff = _staged_amount(self.payoff, assets, self.initial)
         arguments = (example(), example(assets), self.initial)
-        update = stage(lambda *a: jnp.asarray(self.update(*a)), *arguments)
+        update = stage_differentiable(lambda *a: jnp.asarray(self.update(*a)), *arguments)
         if (shape := update.result.shape) != self.initial.shape:
             raise ValueError(
                 f"update must return the shape of initial, {self.initial.shape}; got {shape}."
@@ -111,7 +138,7 @@ def _staged_amount(function: Callable[..., Array], assets: int, *others: Array) 
         except IndexError as error:
             raise ValueError(f"payoff reads past the model's {assets} assets: {error}.") from None
     try:
-        staged = stage(function, example(), example(assets), *others)
+        staged = stage_differentiable(function, example(), example(assets), *others)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ValueError(
             "payoff must be written with jax.numpy: jnp.maximum for max, jnp.where for if, "

@@ -1,120 +1,39 @@
 """Contracts that buy and sell a volume on each date: storage, and swings with volume limits."""
 
 import abc
-import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from ..backend.fusion import fetch
 from ..models.model import Source
-from ..support.arrays import Count, Index, Numbers, Scalar, all_to_device, safe_divide
-from ..support.checks import NON_NEGATIVE, Condition, Domain, as_count
-from ..support.host import resized
+from ..support.arrays import Count, Numbers, all_to_device
+from ..support.checks import NON_NEGATIVE, Domain, as_count
 from ..support.user_code import as_function
 from .contract import Dated, as_by_date, as_dates, on_each_date
-from .levels import MOST_LEVELS, moves_within
-from .limits import Limit, Limits, Rate, RateFunction, Volume, as_level, as_volume
-from .payoffs import Payoff, Spot
-from .terms import Action, Amounts, Between, Date, Terms, by_mode
-
-# A grid of levels that may lose more than this share of the value casts doubt on it.
-_DOUBTFUL_LOSS = 2e-3
-# A level that is asked about may lie this share of the largest outside the range.
-_LEVEL_ROUNDING = 1e-5
-
-
-class Trades(eqx.Module):
-    """By date, action and mode; see `levels.Moves`."""
-
-    volumes: Float[Array, "..."]
-    next_modes: Int[Array, "..."]
-    shares: Float[Array, "..."]
-    allowed: Bool[Array, "..."]
-    earned: Float[Array, "..."]  # how many times the price it pays the holder
-    # By date alone, for each unit by which the level rises or falls.
-    rising_cost: Float[Array, "..."]
-    falling_cost: Float[Array, "..."]
-
-
-class Inventory(Terms):
-    """A mode is a level, and an action a trade at the spot price."""
-
-    payoff: Payoff
-    levels: Float[Array, "..."]  # by mode, today and after each date
-    trades: Trades
-    is_split: tuple[bool, ...] = eqx.field(static=True)  # whether an action ever ends between modes
-    may_always_stay: bool = eqx.field(static=True)  # whether the first is always allowed
-    is_coarse: Bool[Array, "..."]
-
-    has_european: ClassVar[bool] = False
-
-    @property
-    def modes(self) -> int:
-        return self.levels.shape[-1]
-
-    @property
-    def action_count(self) -> int:
-        return len(self.is_split)
-
-    def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
-        (price,), trades = amounts, fetch(self.trades, date.number)
-        volumes = trades.volumes
-        costs = volumes * jnp.where(volumes > 0, trades.rising_cost, -trades.falling_cost)
-        return tuple(
-            Action(
-                by_mode(trades.earned[n], price) * price - by_mode(costs[n], price),
-                Between(trades.next_modes[n], trades.shares[n]) if split else trades.next_modes[n],
-                allowed=(n == 0 and self.may_always_stay) or by_mode(trades.allowed[n], price),
-            )
-            for n, split in enumerate(self.is_split)
-        )
-
-    def expectations(self) -> Iterator[Condition]:
-        yield Condition(
-            f"the grid of levels may lose over {_DOUBTFUL_LOSS:.1%} of the value: raise "
-            "max_levels, or round the volumes to multiples of one unit",
-            lambda _, is_coarse: ~is_coarse,
-            (self.is_coarse,),
-        )
-
-    def levels_after(self, date: Date) -> Float[Array, " modes"]:
-        return fetch(self.levels, date.number + 1)
-
-    def action_labels(self, date: Index) -> Float[Array, "actions modes"]:
-        return fetch(self.trades.volumes, date)
-
-    def holding(self, date: Index, level: Scalar | None) -> Float[Array, " modes"]:
-        levels = fetch(self.levels, date)
-        level = self.levels[0, 0] if level is None else level
-        # The share of the way from each level to the next that lies below this one.
-        passed = jnp.clip(safe_divide(level - levels[:-1], jnp.diff(levels)), 0, 1)
-        shares = jnp.append(1.0, passed) - jnp.append(passed, 0.0)
-        outside = jnp.maximum(levels[0] - level, level - levels[-1])
-        is_dead_end = (shares > 0) & ~fetch(self.trades.allowed, date).any(0)
-        is_held = (outside <= _LEVEL_ROUNDING * abs(self.levels).max()) & ~is_dead_end.any()
-        return jnp.where(is_held, shares, jnp.nan)
-
-    def padded(self, length: int) -> Terms:
-        levels, trades = resized(self.levels, length + 1), resized(self.trades, length)
-        return dataclasses.replace(self, levels=levels, trades=trades)
+from .levels import MOST_LEVELS
+from .limits import Limit, Limits, Rate, RateFunction, Volume, as_ceiling, as_level, as_volume
+from .moves import moves_within
+from .payoffs import Spot
+from .terms import Terms
+from .trades import Inventory, Trades
 
 
 class VolumeContract(Dated):
     """Its volumes are static. The other figures are arrays, as everywhere."""
 
     max_levels: eqx.AbstractVar[int | None]
+    # How many times the price a rise of 1 pays the holder.
+    _unit_earned: eqx.AbstractClassVar[int]
 
     @abc.abstractmethod
     def _limits(self) -> Limits: ...
 
-    @abc.abstractmethod
     def _earned(self, volumes: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """How many times the price each move pays, given the levels before it."""
+        return self._unit_earned * volumes
 
     @abc.abstractmethod
     def _unit_costs(self) -> tuple[Array, Array]:
@@ -126,20 +45,33 @@ class VolumeContract(Dated):
     def terms(self, model: Source) -> Terms:
         moves = moves_within(self._limits(), self.max_levels)
         earned = self._earned(moves.volumes, moves.levels[:-1, None])
-        tables = all_to_device(
-            (moves.volumes, moves.next_modes, moves.shares, moves.allowed, earned)
+        below, above, shares = moves.ends
+        is_split = (shares + (moves.wider or moves.ends).shares).any((0, 2))
+        searched = (above, moves.is_open) if any(moves.searches) else (None, None)
+        levels, tables, extras = all_to_device(
+            (
+                moves.levels,
+                (moves.volumes, below, shares, moves.allowed, earned),
+                (*searched, moves.wider and tuple(moves.wider)),
+            )
         )
-        trades = Trades(*tables, *(on_each_date(x, self.dates) for x in self._unit_costs()))
-        levels, is_coarse = all_to_device((moves.levels, np.bool_(moves.loss > _DOUBTFUL_LOSS)))
-        is_split = tuple(bool(shares.any()) for shares in moves.shares.swapaxes(0, 1))
-        may_always_stay = bool(moves.allowed[:, 0].all())
-        return Inventory(Spot(), levels, trades, is_split, may_always_stay, is_coarse)
+        costs = (on_each_date(cost, self.dates) for cost in self._unit_costs())
+        return Inventory(
+            Spot(),
+            levels,
+            Trades(*tables, *costs, *extras),
+            is_split=tuple(is_split.tolist()),
+            may_always_stay=bool(moves.allowed[:, 0].all()),
+            searches=moves.searches,
+            unit_earned=self._unit_earned,
+        )
 
 
 class Storage(VolumeContract):
     """A store, such as for gas. On each date its holder may buy or sell at the spot price.
 
-    Volumes are fixed outside `jit`, `vmap` and `grad`; costs need not be.
+    Volumes are fixed outside `jit`, `vmap` and `grad`; costs need not be. A capacity or a rate of
+    `inf` is no limit.
 
     **Arguments:**
 
@@ -166,6 +98,8 @@ class Storage(VolumeContract):
     withdrawal_cost: Float[Array, "..."]
     max_levels: int | None = eqx.field(static=True)
 
+    _unit_earned: ClassVar[int] = -1
+
     def __init__(
         self,
         dates: Numbers,
@@ -180,7 +114,7 @@ class Storage(VolumeContract):
         max_levels: Count | None = None,
     ) -> None:
         self.dates = as_dates(dates)
-        self.capacity = as_volume("capacity", capacity, self.dates)
+        self.capacity = as_ceiling("capacity", capacity, self.dates)
         self.injection = _as_rate("injection", injection, self.dates)
         self.withdrawal = _as_rate("withdrawal", withdrawal, self.dates)
         first, last = np.atleast_1d(self.capacity)[[0, -1]].tolist()
@@ -194,8 +128,15 @@ class Storage(VolumeContract):
     def domains(self) -> Mapping[str, Domain]:
         return {"injection_cost": NON_NEGATIVE, "withdrawal_cost": NON_NEGATIVE}
 
+    @property
+    def _has_static_function(self) -> bool:
+        return callable(self.injection) or callable(self.withdrawal)
+
     def _limits(self) -> Limits:
         count, highest = len(self.dates), float(np.max(self.capacity))
+        if np.isinf(highest):
+            rises = np.inf if callable(self.injection) else np.broadcast_to(self.injection, count)
+            highest = _finite("capacity", "injection", self.initial + np.sum(rises))
         ceilings = [Limit("capacity", np.broadcast_to(self.capacity, count))]
         if self.final is not None:
             ceilings.append(Limit.at_the_end("final", self.final, np.inf, count))
@@ -209,7 +150,7 @@ class Storage(VolumeContract):
         )
 
     def _earned(self, volumes: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        earned = -volumes
+        earned = super()._earned(volumes, levels)
         if self.final is None:
             earned[-1] = levels[-1]
         return earned
@@ -222,6 +163,7 @@ class VolumeSwing(VolumeContract):
     """A supply contract. On each date its holder takes a volume, and pays the strike for it.
 
     Its level is the total taken so far. Volumes are fixed outside `jit`, `vmap` and `grad`.
+    Either `daily_max` or `total_max` may be `inf`, for no limit.
 
     **Arguments:**
 
@@ -242,6 +184,8 @@ class VolumeSwing(VolumeContract):
     daily_min: Volume = eqx.field(static=True)
     max_levels: int | None = eqx.field(static=True)
 
+    _unit_earned: ClassVar[int] = 1
+
     def __init__(
         self,
         strike: Numbers,
@@ -255,10 +199,10 @@ class VolumeSwing(VolumeContract):
     ) -> None:
         self.dates = as_dates(dates)
         self.strike = as_by_date("strike", strike, self.dates)
-        self.daily_max = as_volume("daily_max", daily_max, self.dates)
+        self.daily_max = as_ceiling("daily_max", daily_max, self.dates)
         self.daily_min = as_volume("daily_min", daily_min, self.dates)
         self.total_min = as_level("total_min", total_min)
-        self.total_max = as_level("total_max", total_max)
+        self.total_max = float(np.asarray(as_ceiling("total_max", total_max)))
         self.max_levels = _as_levels(max_levels)
         for least, most in (("daily_min", "daily_max"), ("total_min", "total_max")):
             if np.any(np.greater(getattr(self, least), getattr(self, most))):
@@ -269,17 +213,15 @@ class VolumeSwing(VolumeContract):
 
     def _limits(self) -> Limits:
         count = len(self.dates)
+        most = min(self.total_max, np.broadcast_to(self.daily_max, count).sum())
         return Limits(
             self.dates,
             0.0,
-            Rate(np.broadcast_to(self.daily_max, count)),
+            Rate.of("daily_max", self.daily_max, count, _finite("total_max", "daily_max", most)),
             Rate(-np.broadcast_to(self.daily_min, count)),
             Limit.at_the_end("total_min", self.total_min, 0.0, count),
             (Limit("total_max", np.full(count, self.total_max)),),
         )
-
-    def _earned(self, volumes: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return volumes
 
     def _unit_costs(self) -> tuple[Array, Array]:
         return self.strike, self.strike
@@ -287,9 +229,15 @@ class VolumeSwing(VolumeContract):
 
 def _as_rate(name: str, rate: Numbers | RateFunction, dates: Array) -> Volume | RateFunction:
     if not callable(rate):
-        return as_volume(name, rate, dates)
+        return as_ceiling(name, rate, dates)
     as_function(name, rate, "level")
     return rate
+
+
+def _finite(total: str, rate: str, most: float) -> float:
+    if np.isinf(most):
+        raise ValueError(f"{total} may be inf only if {rate} is a finite number on every date.")
+    return float(most)
 
 
 def _as_levels(count: Count | None) -> int | None:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..support.arrays import Numbers, as_array, concrete, is_traced
-from ..support.checks import NON_NEGATIVE, Domain, enforce, within
+from ..support.checks import NON_NEGATIVE, Condition, Domain, enforce, valid_limit, within
 from ..support.settings import with_usual_promotion
 from .contract import as_by_date
 
@@ -36,14 +36,25 @@ def as_volume(
     name: str, volume: Numbers, dates: Array | None = None, domain: Domain = NON_NEGATIVE
 ) -> Volume:
     """With `dates`, there may be one for each."""
+    return _exactly(name, volume, dates, functools.partial(within, domain=domain))
+
+
+def as_ceiling(name: str, volume: Numbers, dates: Array | None = None) -> Volume:
+    """A volume that may be infinite."""
+    return _exactly(name, volume, dates, functools.partial(valid_limit, domain=NON_NEGATIVE))
+
+
+def _exactly(
+    name: str, volume: Numbers, dates: Array | None, check: Callable[[str, Array], Condition]
+) -> Volume:
     if is_traced(volume):
         raise ValueError(
             f"{name} must be fixed outside jit, vmap and grad, since it sizes the grid of levels. "
             "The value has kinks in it, so find its effect by pricing again."
         )
     array = as_array(name, volume) if dates is None else as_by_date(name, volume, dates)
-    enforce([within(name, array, domain)])
-    exact = np.asarray(volume, float)
+    enforce([check(name, array)])
+    exact = np.asarray(volume, float).reshape(array.shape)
     return tuple(exact.tolist()) if exact.ndim else float(exact)
 
 
@@ -62,12 +73,12 @@ class Rate:
 
     @staticmethod
     def of(name: str, rate: Volume | RateFunction, dates: int, highest: float) -> "Rate":
-        """A function is read now, from 0 to the highest level."""
+        """A function is read now, from 0 to the highest level. No move is longer than that."""
         if not callable(rate):
-            return Rate(np.broadcast_to(rate, dates))
+            return Rate(np.broadcast_to(np.where(np.isinf(rate), highest, rate), dates))
         step = 10.0 ** math.floor(math.log10((highest or 1) / _LEAST_READINGS))
         levels = np.unique(np.minimum(step * np.arange(highest / step + 1), highest))
-        rates = _read(name, rate, levels)
+        rates = np.nan_to_num(_read(name, rate, levels), posinf=highest)
         if np.ptp(rates) == 0:
             return Rate(np.full(dates, rates[0]))
         return Rate(np.zeros(dates), levels, rates)
@@ -118,9 +129,9 @@ def _read(name: str, function: RateFunction, levels: np.ndarray) -> np.ndarray:
             "vmap and grad."
         )
     rates = np.asarray(rates, float)
-    if not (is_valid := np.isfinite(rates) & (rates >= 0)).all():
+    if not (is_valid := rates >= 0).all():
         level, rate = levels[is_valid.argmin()], rates[is_valid.argmin()]
-        raise ValueError(f"{name} must be finite and 0 or more; got {rate:g} at level {level:g}.")
+        raise ValueError(f"{name} must be 0 or more; got {rate:g} at level {level:g}.")
     return rates
 
 

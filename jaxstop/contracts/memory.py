@@ -9,7 +9,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.rows import over_neighbours, row_max
-from ..support.arrays import EitherArray, Index, Numbers, Scalar, as_array, namespace, real
+from ..support.arrays import (
+    EitherArray,
+    Index,
+    Numbers,
+    Scalar,
+    as_array,
+    concrete,
+    namespace,
+    real,
+    safe_divide,
+)
 from ..support.checks import Condition, as_flag
 from ..support.derivatives import crossing
 from .functions import PayoffLike, as_payoff
@@ -78,8 +88,8 @@ class KnockOut(Wrapper):
     **Arguments:**
 
     - `payoff`: what is paid while it is alive.
-    - `upper`: the barrier that no price may reach from below, if any.
-    - `lower`: the barrier that no price may reach from above, if any.
+    - `upper`: the barrier that no price may reach from below; None or `inf` for none.
+    - `lower`: the barrier that no price may reach from above; None or `-inf` for none.
     - `continuous`: whether the barriers are watched all the time from today, and not only on the
       contract's dates. The holder of an `American` then exercises on reaching one.
     """
@@ -99,8 +109,8 @@ class KnockOut(Wrapper):
         if upper is None and lower is None:
             raise ValueError("KnockOut needs a barrier: give upper, lower or both.")
         self.payoff = as_payoff(payoff)
-        self.upper = None if upper is None else as_array("upper", upper)
-        self.lower = None if lower is None else as_array("lower", lower)
+        self.upper = _as_barrier("upper", upper, np.inf)
+        self.lower = _as_barrier("lower", lower, -np.inf)
         self.continuous = as_flag("continuous", continuous)
 
     @property
@@ -126,6 +136,11 @@ class KnockOut(Wrapper):
             # Under a continuous watch a path's survival has already faded to 0 on the barrier.
             alive *= distance > 0 if self.continuous else _positive(distance)
         return alive
+
+    def cancelled(self, value: Scalar, spot: Scalar) -> Scalar | float:
+        """Beside a barrier, the value is in proportion to the spot less the barrier."""
+        levels = self.continuous_barriers().values()
+        return sum(abs(safe_divide(value * (spot + level), spot - level)) for level in levels)
 
     def continuous_barriers(self) -> Barriers:
         return _nearest(
@@ -181,6 +196,11 @@ def as_one_payment(name: str, payoff: Payoff) -> Payoff:
             "at which it is watched."
         )
     return Forfeitable(payoff) if payoff.dated_barriers() else payoff
+
+
+def _as_barrier(name: str, level: Numbers | None, unreachable: float) -> Array | None:
+    barrier = None if level is None else as_array(name, level)
+    return None if concrete(barrier) == unreachable else barrier
 
 
 def _nearest(first: Barriers, second: Barriers) -> Barriers:

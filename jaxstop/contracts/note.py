@@ -69,7 +69,7 @@ class CallableNote(SelfContained):
     - `redemption`: what the last date pays besides: a number, a function, or a payoff with a
       memory, such as an `Accumulator`. A `KnockOut` forfeits the redemption, and not the coupons.
     - `call_price`: what the issuer pays, besides the coupon, to end the note on any date but the
-      last: a number, or one for each date.
+      last: a number, or one for each date. On a date where it is `inf` there is no call.
     - `first_call`: the earliest time of a call; by default the first date.
     - `observations`: the increasing times at which the redemption's memory is updated; by default
       the dates. An update on a date comes before the issuer's decision.
@@ -108,6 +108,10 @@ class CallableNote(SelfContained):
     def domains(self) -> Mapping[str, Domain]:
         return {"first_call": NON_NEGATIVE, "observations": NON_NEGATIVE}
 
+    @property
+    def _limit_fields(self) -> tuple[str, ...]:
+        return "call_price", "first_call"
+
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
         if self.observations is not None:
@@ -125,15 +129,19 @@ class CallableNote(SelfContained):
             self.redemption,
             floating,
             on_each_date(fixed, self.dates),
-            on_each_date(self.call_price, self.dates),
-            _may_call(self.dates, self.first_call),
+            *_calls(self.dates, self.call_price, self.first_call),
             self.observations if self.redemption.reads_every_date else None,
         )
 
 
 @numpy_unless_traced
-def _may_call(dates: EitherArray, first_call: EitherArray | None) -> Bool[Array, " dates"]:
-    is_early = namespace(dates, first_call).arange(len(dates)) < len(dates) - 1
-    if first_call is None:
-        return is_early
-    return is_early & (dates >= first_call - TIME_ROUNDING * dates[-1])
+def _calls(
+    dates: EitherArray, call_price: EitherArray, first_call: EitherArray | None
+) -> tuple[Float[Array, " dates"], Bool[Array, " dates"]]:
+    """For each date a finite price, and whether the issuer may call at it."""
+    xp = namespace(dates, call_price, first_call)
+    has_price = xp.broadcast_to(call_price < xp.inf, dates.shape)
+    may_call = has_price & (xp.arange(len(dates)) < len(dates) - 1)
+    if first_call is not None:
+        may_call &= dates >= first_call - TIME_ROUNDING * dates[-1]
+    return xp.where(has_price, call_price, 0), may_call

@@ -59,6 +59,10 @@ class Payoff(Checked):
         """The latest times of any payments that amounts on these dates stand for."""
         return dates
 
+    def cancelled(self, value: Scalar, spot: Scalar) -> Scalar | float:
+        """How large any sums are that cancel in today's value, and that no slope in it shows."""
+        return 0.0
+
     def check_assets(self, assets: int) -> None:
         """Raise if the payoff makes no sense on this many assets."""
 

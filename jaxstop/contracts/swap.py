@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..models.model import Source
+from ..models.model import UNLIKELY_RATE, Source
 from ..support.arrays import EitherArray, Numbers, Scalar, as_array, namespace
-from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag
+from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag, in_years, no_percentage
 from ..support.host import numpy_unless_traced
 from .contract import Contract, as_dates
 from .delivery import Delivery
@@ -60,6 +60,10 @@ class Swap(Contract):
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
         yield from self._as_right().conditions()
+
+    def expectations(self, model: Source) -> Iterator[Condition]:
+        yield no_percentage("fixed_rate", self.fixed_rate, UNLIKELY_RATE)
+        yield in_years("the swap's periods", self.periods)
 
     def schedule(self, model: Source) -> Float[Array, " dates"]:
         return self._as_right().dates

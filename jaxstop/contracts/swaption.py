@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..backend.loops import padded_length
 from ..backend.rows import row_sum
-from ..models.model import Source
+from ..models.model import UNLIKELY_RATE, Source
 from ..support.arrays import (
     TIME_ROUNDING,
     EitherArray,
@@ -19,7 +19,7 @@ from ..support.arrays import (
     by_row,
     namespace,
 )
-from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag, increasing
+from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag, increasing, no_percentage
 from ..support.host import numpy_unless_traced
 from ..support.user_code import has_user_code
 from .contract import Dated, as_dates
@@ -30,11 +30,20 @@ from .terms import SingleExercise, Terms
 
 # A yearly period with a long stub stays under this many years.
 _LONGEST_USUAL_PERIOD = 1.5
+# Holidays and settlement move a date by less than this many years.
+_FEW_DAYS = 10 / 365
 
 
 @runtime_checkable
 class BondModel(Protocol):
     def bond_prices(self, time: Scalar, maturities: Array, rates: Array, /) -> Array: ...
+
+
+def bond_prices(model: BondModel, time: Scalar, maturities: Array, prices: Prices) -> Array:
+    """Those that have matured are worth 1."""
+    inputs = getattr(model, "bond_inputs", 1)
+    rates = prices[0] if inputs == 1 else prices[:inputs]
+    return model.bond_prices(time, jnp.where(maturities >= time, maturities, time), rates)
 
 
 class BermudanSwaption(Dated):
@@ -118,7 +127,15 @@ class BermudanSwaption(Dated):
                 (self.dates, self.periods),
             )
 
-    def expectations(self) -> Iterator[Condition]:
+    def expectations(self, model: Source) -> Iterator[Condition]:
+        yield no_percentage("fixed_rate", self.fixed_rate, UNLIKELY_RATE)
+        if self.periods is not None:
+            yield Condition(
+                "An exercise date falls a few days after a period starts, so exercise then leaves "
+                "that whole period out. Put each date on or before the start of its first period",
+                lambda xp, dates, periods: ~xp.any(_is_just_missed(periods, dates)),
+                (self.dates, self.periods),
+            )
         if self.periods is None and self.accruals is None:
             yield Condition(
                 f"The swap has a coupon period of over {_LONGEST_USUAL_PERIOD} years, since by "
@@ -164,10 +181,11 @@ class SwapValue(Payoff):
         return self.swaption.notional if self.swaption.payer else -self.swaption.notional
 
     def bonds(self, time: Scalar, maturities: Array, prices: Prices) -> Array:
-        """Those that have matured are worth 1."""
-        inputs = getattr(self.model, "bond_inputs", 1)
-        rates = prices[0] if inputs == 1 else prices[:inputs]
-        return self.model.bond_prices(time, jnp.where(maturities >= time, maturities, time), rates)
+        return bond_prices(self.model, time, maturities, prices)
+
+    def cancelled(self, value: Scalar, spot: Scalar) -> Scalar:
+        """Each leg is worth about the notional."""
+        return self.swaption.notional
 
     def last_payments(self, dates: Array) -> Array:
         return self.swaption.maturity
@@ -234,6 +252,13 @@ def _fixed_leg(swap: BermudanSwaption) -> tuple[EitherArray, EitherArray]:
 def _enters(periods: EitherArray, time: EitherArray) -> EitherArray:
     """For each period, whether exercise at this time enters it."""
     return periods[:-1] >= time - TIME_ROUNDING * periods[-1]
+
+
+def _is_just_missed(periods: EitherArray, dates: EitherArray) -> EitherArray:
+    """For each period, whether a date comes just too late to enter it, and none just in time."""
+    delays, enters = dates[:, None] - periods[:-1], _enters(periods, dates[:, None])
+    is_near = namespace(delays).abs(delays) < _FEW_DAYS
+    return (is_near & ~enters).any(0) & ~(is_near & enters).any(0)
 
 
 @numpy_unless_traced

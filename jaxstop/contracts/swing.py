@@ -25,7 +25,7 @@ from ..support.arrays import (
 from ..support.checks import NON_NEGATIVE, Condition, Domain, as_count
 from ..support.host import numpy_unless_traced, resized
 from .contract import Dated, as_dates
-from .functions import PayoffLike, as_payoff
+from .functions import PayoffLike, as_payoff, is_floored
 from .payoffs import Memory, Payoff, Prices
 from .terms import ENDED, Action, Amounts, Date, Exercise, Terms, by_mode
 
@@ -114,7 +114,7 @@ class Swing(Dated):
     - `rights`: the most exercises.
     - `refraction`: the least time between two exercises, in years.
     - `min_rights`: the fewest exercises. Those that must be made take a function's amount even if
-      it is negative. A built-in payoff never is.
+      it is negative. A built-in payoff never is, and gives a warning.
     """
 
     payoff: Payoff
@@ -163,6 +163,16 @@ class Swing(Dated):
                 "and the refraction leave room for fewer exercises",
                 lambda _, room: room >= self.min_rights,
                 (self._room()[0],),
+            )
+
+    def expectations(self, model: Source) -> Iterator[Condition]:
+        if self.min_rights:
+            yield Condition(
+                "min_rights forces exercises, but the payoff is never negative, so they cost "
+                "nothing. For take-or-pay terms give a function of either sign, such as "
+                "lambda t, x: x[0] - strike",
+                lambda _, is_floored: ~is_floored,
+                (is_floored(self.payoff, self.dates, model),),
             )
 
     def terms(self, model: Source) -> Terms:

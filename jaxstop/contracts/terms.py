@@ -1,7 +1,7 @@
 """What can be done on a date, what it pays, and where it leads. The recursions know no more."""
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend.rows import add_rows, row_sum, take_rows
-from ..support.arrays import Count, EitherArray, Index, Scalar, Values, by_row
-from ..support.checks import Condition, as_count
+from ..backend.rows import add_on_each_path, add_rows, row_sum, take_on_each_path, take_rows
+from ..support.arrays import Count, EitherArray, Flag, Index, Scalar, Values, by_row
+from ..support.checks import as_count
 from .payoffs import Memory, Payoff, Prices
 
 ByMode: TypeAlias = Float[Array, "modes *paths"]
@@ -28,10 +28,22 @@ class Date(NamedTuple):
 
 
 class Between(NamedTuple):
-    """Where an action leads if that is no one mode: a share goes on to the mode after."""
+    """Where an action leads if that is no one mode: a share goes to the upper of two."""
 
-    mode: Int[Array, " modes"]
+    below: Int[Array, " modes"]
+    above: Int[Array, " modes"]
     share: Float[Array, " modes"]
+
+    def of(self, rows: Float[Array, "rows *paths"]) -> ByMode:
+        """Interpolate between the rows."""
+        below, above = take_rows(rows, self.below), take_rows(rows, self.above)
+        return below + by_row(self.share, rows) * (above - below)
+
+
+class OnEachPath(NamedTuple):
+    """Where an action leads if that differs from path to path."""
+
+    modes: Int[Array, "modes *paths"]
 
 
 class Action(eqx.Module):
@@ -49,7 +61,7 @@ class Action(eqx.Module):
     # Inside the package one action stands for all modes and paths. Its cash and its flags then
     # broadcast against (modes, *paths), and `next_mode` against (modes,).
     cash: EitherArray | float = 0.0
-    next_mode: EitherArray | int | Between | None = None
+    next_mode: EitherArray | int | Between | OnEachPath | None = None
     allowed: EitherArray | bool = True
     may_pay_off: EitherArray | bool = True
 
@@ -59,19 +71,29 @@ class Action(eqx.Module):
 
     def following(self, later: ByMode) -> ByMode:
         """For each mode, the value of the mode that follows."""
-        if not isinstance(self.next_mode, Between):
-            return _moved(take_rows, later, self.next_mode)
-        mode, share = self.next_mode
-        below, above = take_rows(later, mode), take_rows(later, mode + (share > 0))
-        return below + by_row(share, later) * (above - below)
+        if isinstance(self.next_mode, Between):
+            return self.next_mode.of(later)
+        if isinstance(self.next_mode, OnEachPath):
+            return take_on_each_path(later, self.next_mode.modes)
+        return _moved(take_rows, later, self.next_mode)
 
     def lead_on(self, weights: ByMode) -> ByMode:
         """Move each mode's weight to the mode that follows: the transpose of `following`."""
-        if not isinstance(self.next_mode, Between):
-            return _moved(add_rows, weights, self.next_mode)
-        mode, share = self.next_mode
-        above = by_row(share, weights) * weights
-        return add_rows(weights - above, mode) + add_rows(above, mode + (share > 0))
+        if isinstance(self.next_mode, Between):
+            below, above, share = self.next_mode
+            upper = by_row(share, weights) * weights
+            return add_rows(weights - upper, below) + add_rows(upper, above)
+        if isinstance(self.next_mode, OnEachPath):
+            return add_on_each_path(weights, self.next_mode.modes)
+        return _moved(add_rows, weights, self.next_mode)
+
+    def _given(self, continuation: ByMode) -> "Action":
+        """The action with anything that it leaves open settled for the best."""
+        return self
+
+    def _as_chosen(self, chosen: "Action") -> "Action":
+        """The action with anything that it leaves open settled as it is in `chosen`."""
+        return self
 
 
 def _moved(
@@ -148,17 +170,26 @@ class Terms(eqx.Module):
     def payoffs(self) -> list[Payoff]:
         return [node for node in jax.tree.leaves(self, _is_payoff) if _is_payoff(node)]
 
-    def expectations(self) -> Iterator[Condition]:
-        """What holds of terms that state their contract well. A breach is only a doubt."""
-        yield from ()
+    @property
+    def is_exact(self) -> bool:
+        """False if the modes are a grid that stands for a continuum, and loses some value."""
+        return True
+
+    def roughened(self, wanted: Flag = True) -> "Terms":
+        """Terms that lose about twice as much to their grid, so that the change measures it."""
+        return self
+
+    def places_among(self, fitted: "Terms") -> Between | None:
+        """By date, where the modes lie among those of the same contract on another grid."""
+        return None
 
     def levels_after(self, date: Date) -> Float[Array, " modes"]:
         """How much each mode holds once the date is over."""
         return jnp.ones(self.modes)
 
-    def action_labels(self, date: Index) -> Float[Array, "actions #modes"]:
-        """The number by which a policy names each action."""
-        return jnp.arange(float(self.action_count))[:, None]
+    def action_labels(self, date: Index, actions: tuple[Action, ...]) -> list[Array | float]:
+        """The number by which a policy names each of the date's actions, by mode and path."""
+        return list(map(float, range(len(actions))))
 
     def holding(self, date: Index, level: Scalar | None) -> Float[Array, " modes"]:
         """The share of each mode in a level before a date; NaN if it cannot be held then."""

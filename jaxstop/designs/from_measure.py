@@ -97,7 +97,7 @@ class FromMeasure(Design):
         process, pooled = self.experiment.process, self.experiment.pools_dates
         draws = dataclasses.replace(draws, seed=derive(draws.seed, jnp.where(pooled, 0, date + 1)))
         state, used = self.measure.draw(process, date, pooled, draws, batch)
-        seen = process.observe(self.experiment.features, date, process.arrival(state))
+        seen = process.observe(self.experiment.features, date, process.arrival(date, state))
         return points_of(seen), state, draws, used
 
     @property

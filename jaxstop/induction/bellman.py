@@ -36,6 +36,11 @@ class Decision(NamedTuple):
         wins = (challenge.wins for challenge in self.challenges)
         return functools.reduce(operator.or_, wins, jnp.zeros(self.value.shape, bool))
 
+    def paying(self, actions: tuple[Action, ...]) -> "Decision":
+        """The same choices, among actions that differ only in what they lead to or pay."""
+        pairs = zip(actions, self.actions, strict=True)
+        return self._replace(actions=tuple(action._as_chosen(chosen) for action, chosen in pairs))
+
     def realised(self, later: ByMode) -> ByMode:
         """The chosen action's cash, plus what is collected `later` in the mode it leads to."""
         first, *others = self.actions
@@ -55,6 +60,7 @@ def bellman(
 
     `holding_bonus` is added to the first action's worth wherever there is a choice.
     """
+    actions = tuple(action._given(continuation) for action in actions)
     first, *others = actions
     sign, shape = -1 if issuer_decides else 1, continuation.shape
     holding = first.worth(continuation)

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..backend.compilation import compiled
+from ..backend.given_device import on_given_device
 from ..backend.loops import padded_length
 from ..contracts.terms import Terms
-from ..process.numeraire import Numeraire
+from ..process.numeraire import Units
 from ..process.process import amounts_on
 from ..regression.regressor import Points
 from ..support.arrays import (
@@ -67,7 +68,7 @@ class Policy(Summary):
     _price_range: Float[Array, "..."] | None  # where prices lie, if the state can be plotted
     assets: int = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
-    _numeraire: Numeraire | None = None  # in whose units it was fitted
+    _numeraire: Units | None = None  # in whose units it was fitted
 
     @property
     def degenerate(self) -> Bool[Array, "..."]:
@@ -142,9 +143,11 @@ class Policy(Summary):
         method = self.method.staged(self.assets, self.state_size)
         assert method.features is not None
         learnt = resized(self._learnt, length - 1)
-        return Rule(learnt, method.features, method.basis, terms, to_device(np.int32(count - 1)))
+        last, places = to_device(np.int32(count - 1)), terms.places_among(self._terms)
+        return Rule(learnt, method.features, method.basis, terms, last, places=places)
 
     @with_usual_promotion
+    @on_given_device
     def _query(
         self, date: Index | np.integer, state: Numbers, rights: Count | None, level: Numbers | None
     ) -> Answers:
@@ -188,7 +191,7 @@ def _with_last_date(flags: EitherArray) -> Array:
 @compiled
 def _look_up(
     rule: Rule,
-    numeraire: Numeraire | None,
+    numeraire: Units | None,
     dates: Array,
     status: Status,
     date: Array,
@@ -200,7 +203,7 @@ def _look_up(
     """Also tells whether the level can be held."""
     in_range, date = (-len(dates) <= date) & (date < len(dates)), date % len(dates)
     terms, time, prices = rule.terms, dates[date], state[:assets]
-    unit = 1 if numeraire is None else jnp.exp(numeraire.log_value(state))
+    unit = 1 if numeraire is None else jnp.exp(numeraire.log_value(time, state))
     amounts = tuple(amount / unit for amount in amounts_on(terms, assets, time, state))
     points = Points(rule.features(time, prices, state[assets:]), amounts)
     decision = rule.decide(date, amounts, rule.continuation(date, points))
@@ -211,7 +214,7 @@ def _look_up(
         rows = jnp.broadcast_to(by_mode, decision.value.shape)
         return jnp.where(shares[:, None] == 0, 0, shares[:, None] * rows).sum(0)
 
-    labels, first = terms.action_labels(date)[..., None], decision.actions[0]
+    labels, first = terms.action_labels(date, decision.actions), decision.actions[0]
     label = labels[0]
     for other, challenge in zip(labels[1:], decision.challenges, strict=True):
         label = jnp.where(challenge.wins, other, label)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.fusion import fetch, in_memory, unfused
-from ..contracts.terms import Action, Amounts, ByMode, Date, Terms
+from ..contracts.terms import Action, Amounts, Between, ByMode, Date, Terms
 from ..process.calendar import Calendar
 from ..process.process import Observation, own_side
 from ..regression.bases import Basis
@@ -38,6 +38,7 @@ class Rule(eqx.Module):
     terms: Terms
     last: Int[Array, ""]
     calendar: Calendar | None = None
+    places: Between | None = None  # by date, if it was fitted on another grid of levels
 
     def with_date(self, date: Index, fit: Fit, correction: Array | None) -> "Rule":
         return dataclasses.replace(self, learnt=put(self.learnt, date, Learnt(fit, correction)))
@@ -51,7 +52,8 @@ class Rule(eqx.Module):
         if self.learnt is None:
             return jnp.zeros((self.terms.modes, *points.features.shape[1:]))
         fit = fetch(self.learnt.fits, self._row(date))
-        return in_memory(jnp.where(date < self.last, fit(self.basis, points), 0))
+        fitted = self._in_own_modes(date, fit(self.basis, points))
+        return in_memory(jnp.where(date < self.last, fitted, 0))
 
     def has_seen(self, date: Index, points: Points) -> Bool[Array, "*paths"]:
         """Whether the fit had paths near each point. One that cannot tell is taken to."""
@@ -71,7 +73,7 @@ class Rule(eqx.Module):
     def choose(self, date: Index, actions: tuple[Action, ...], continuation: ByMode) -> Decision:
         bonus = None
         if self.learnt is not None and self.learnt.corrections is not None:
-            correction = fetch(self.learnt.corrections, self._row(date))
+            correction = self._in_own_modes(date, fetch(self.learnt.corrections, self._row(date)))
             bonus = by_row(jnp.where(date < self.last, correction, 0), continuation)
         return bellman(actions, continuation, self.terms.issuer_decides, bonus)
 
@@ -114,6 +116,9 @@ class Rule(eqx.Module):
         self, date: Index, seen: Observation, continuation: OnSides, value: ByMode
     ) -> ByMode:
         return own_side(seen).brought_back(value) - self.control_variate(date, seen, continuation)
+
+    def _in_own_modes(self, date: Index, fitted: Array) -> Array:
+        return fitted if self.places is None else fetch(self.places, date).of(fitted)
 
     def _row(self, date: Index) -> Array:
         # The last date reads the row before it, since a blank fit could be NaN.

@@ -11,10 +11,17 @@ from ..support.checks import NON_NEGATIVE, POSITIVE, Condition, Domain
 from ..support.settings import with_usual_promotion
 from .correlation import as_correlation, correlation_conditions, correlation_domain, lower_root
 from .curve import Curve, Term, as_term, integral, value_at
-from .model import Model, Normals, NormalStep, State, average_decay
+from .model import (
+    UNLIKELY_ENERGY_VOLATILITY,
+    FittedToCurve,
+    Normals,
+    NormalStep,
+    State,
+    average_decay,
+)
 
 
-class ClewlowStrickland(Model):
+class ClewlowStrickland(FittedToCurve):
     """Forward prices whose volatility grows as delivery nears. Simulated exactly.
 
         dF(t, T) / F = sum of volatility[i] exp(-mean_reversion[i] (T - t)) dW[i]
@@ -64,6 +71,7 @@ class ClewlowStrickland(Model):
                 f"got {self.volatility.size} and {self.mean_reversion.size} entries."
             )
         self.correlation = as_correlation(correlation, self.factors, "the factors")
+        self._elapsed = None
 
     @property
     def domains(self) -> Mapping[str, Domain]:
@@ -77,6 +85,10 @@ class ClewlowStrickland(Model):
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
         yield from correlation_conditions(self.correlation)
+
+    @property
+    def _unlikely_sizes(self) -> Mapping[str, float]:
+        return {**super()._unlikely_sizes, "volatility": UNLIKELY_ENERGY_VOLATILITY}
 
     @property
     def assets(self) -> int:
@@ -120,7 +132,7 @@ class ClewlowStrickland(Model):
         return self.volatility * ones, self.mean_reversion * ones
 
     def _median(self, time: Scalar) -> Scalar:
-        return value_at(self.forward, time) * jnp.exp(-self._variance(time) / 2)
+        return value_at(self.forward, time) * jnp.exp(-self._variance(time - self._time_of_fit) / 2)
 
     def _variance(self, length: Scalar) -> Scalar:
         """Of the log price, after this long."""

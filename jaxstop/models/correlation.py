@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.fusion import unfused
@@ -18,6 +19,7 @@ from ..support.arrays import (
     namespace,
     safe_divide,
     safe_sqrt,
+    stop_gradient,
 )
 from ..support.checks import Condition, Domain
 from ..support.host import numpy_unless_traced
@@ -25,6 +27,7 @@ from ..support.settings import with_usual_promotion
 
 # How far float32 may leave a valid correlation from being one.
 _ROUNDING = 1e-6
+_UNEVENNESS = 0.02
 
 
 class CorrelationRoot(eqx.Module):
@@ -74,10 +77,26 @@ def principal_loadings(correlation: EitherArray, size: int, factors: int) -> Arr
     """Each row's loadings on the leading principal components, scaled to a variance of 1."""
     xp, matrix = namespace(correlation), _as_matrix(correlation, size)
     rows = (_differentiable_components if xp is jnp else _components)(matrix, factors)
+    rows = matmul(rows, _rotation_to_cosines(stop_gradient(rows)))
     # A row that none of them reaches must still move, so it follows the first.
     is_lost = xp.sum(rows**2, 1, keepdims=True) < _ROUNDING
     rows = xp.where(is_lost, xp.arange(factors) == 0, rows)
     return rows / xp.sqrt(xp.sum(rows**2, 1, keepdims=True))
+
+
+def _rotation_to_cosines(loadings: EitherArray) -> Array:
+    """The rotation of the factors that brings them nearest to a level, a slope, a bend and so on.
+
+    An eigenvector has no sign, and those of equal eigenvalues have no direction. NumPy and JAX
+    choose differently, and the same draws would then make other paths. Rotated, both agree.
+    """
+    xp, (row, column) = namespace(loadings), np.indices(loadings.shape)
+    cosines = np.cos(np.pi * (row + 0.5) * column / len(loadings))
+    # A symmetric matrix could have a component at right angles to them all, but not to these.
+    targets = cosines + _UNEVENNESS * np.cos((row + 1.0) ** 2 * (column + 1))
+    overlaps = matmul(xp.nan_to_num(loadings.T), targets.astype(loadings.dtype))
+    left, _, right = xp.linalg.svd(overlaps)
+    return matmul(left, right)
 
 
 def _eigenvalues(correlation: EitherArray, size: int) -> EitherArray:

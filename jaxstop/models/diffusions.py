@@ -31,7 +31,16 @@ from .curve import (
     largest_deviation,
     require_assets,
 )
-from .model import AssetMoments, Model, Normals, NormalStep, State, as_spot, average_decay
+from .model import (
+    UNLIKELY_VOLATILITY,
+    AssetMoments,
+    Model,
+    Normals,
+    NormalStep,
+    State,
+    as_spot,
+    average_decay,
+)
 
 # A dividend larger than the price leaves this share of it, so that its logarithm stays finite.
 _LEAST_SHARE_LEFT = 1e-4
@@ -151,6 +160,10 @@ class BlackScholes(Diffusion):
     @property
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains, "cash_dividends": NON_NEGATIVE}
+
+    @property
+    def _unlikely_sizes(self) -> Mapping[str, float]:
+        return {**super()._unlikely_sizes, "volatility": UNLIKELY_VOLATILITY}
 
     def _correlated_step(self, start: Scalar, end: Scalar, state: State, shocks: Normals) -> Array:
         deviation = deviation_over(self.volatility, start, end)

@@ -23,6 +23,8 @@ from .model import AssetMoments, Model, Normals, State, as_spot, average_decay
 
 # The ratio of variance to squared mean above which the next variance has an atom at zero.
 _SWITCH = 1.5
+# From this size on, a variance is likely to be a percentage.
+_UNLIKELY_VARIANCE = 4.0
 
 
 class Heston(Model):
@@ -109,6 +111,13 @@ class Heston(Model):
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
         yield from correlation_conditions(self.asset_correlation, "asset_correlation")
+
+    @property
+    def _unlikely_sizes(self) -> Mapping[str, float]:
+        return {
+            **super()._unlikely_sizes,
+            **dict.fromkeys(("variance", "long_variance"), _UNLIKELY_VARIANCE),
+        }
 
     @property
     def homogeneous(self) -> bool:

@@ -10,8 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.rows import row_sum, weighted_row_sum
-from ..support.arrays import ANY_RANK, Numbers, Scalar, as_array, by_row, inner, matmul
+from ..support.arrays import (
+    ANY_RANK,
+    EitherArray,
+    Numbers,
+    Scalar,
+    as_array,
+    by_row,
+    inner,
+    matmul,
+    namespace,
+)
 from ..support.checks import NON_NEGATIVE, Condition, Domain
+from ..support.host import numpy_unless_traced
 from ..support.settings import with_usual_promotion
 from .correlation import as_correlation, correlation_conditions, correlation_domain, lower_root
 from .curve import (
@@ -24,15 +35,18 @@ from .curve import (
     pieces,
     value_after,
 )
-from .model import Model, Normals, NormalStep, State, average_decay
+from .model import BOND_PRICES, FittedToCurve, Normals, NormalStep, State, average_decay
 
 # The covariances' closed forms cancel to nothing under weak reversion, so they are integrated by
 # Gauss's rule. Cubing crowds its nodes near 0, where a quick reversion is soon over.
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _RULE = np.stack([((_ROOTS + 1) / 2) ** 3, 1.5 * ((_ROOTS + 1) / 2) ** 2 * _WEIGHTS])
+# From this size on, a short rate's volatility is likely to be a percentage or in basis points.
+_UNLIKELY_VOLATILITY = 0.2
+_ROUGH_STEPS = 16
 
 
-class HullWhite(Model):
+class HullWhite(FittedToCurve):
     """A Gaussian short rate r that reproduces today's curve. With two factors it is G2++.
 
         r = shift(t) + sum of x[i]
@@ -77,6 +91,7 @@ class HullWhite(Model):
                 f"got shapes {self.mean_reversion.shape} and {asset_shape(self.volatility)}."
             )
         self.correlation = as_correlation(correlation, self.assets, "the factors")
+        self._elapsed = None
 
     @property
     def domains(self) -> Mapping[str, Domain]:
@@ -86,6 +101,10 @@ class HullWhite(Model):
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
         yield from correlation_conditions(self.correlation)
+
+    @property
+    def _unlikely_sizes(self) -> Mapping[str, float]:
+        return {**super()._unlikely_sizes, "volatility": _UNLIKELY_VOLATILITY}
 
     @property
     def assets(self) -> int:
@@ -141,7 +160,8 @@ class HullWhite(Model):
                 f"x does; got shape {state.shape}."
             )
         state = state[None] if self.assets == 1 else state
-        return self._bonds(time, jnp.atleast_1d(maturities), state)
+        with jax.named_scope(BOND_PRICES):
+            return self._bonds(time, jnp.atleast_1d(maturities), state)
 
     def _normal_step(self, start: Scalar, end: Scalar, prices: Array) -> NormalStep:
         state = prices[None]
@@ -149,6 +169,9 @@ class HullWhite(Model):
         variance = self._covariance(start, end)[0, 0]
         discount = self._bonds(start, end[None], state)
         return NormalStep(mean, variance, discount[0], moves_alike=False)
+
+    def _discount_deviation(self, maturity: Scalar) -> Scalar:
+        return _discount_deviation(self.mean_reversion, self.volatility, self.correlation, maturity)
 
     @property
     def _state_size(self) -> int:
@@ -179,7 +202,7 @@ class HullWhite(Model):
 
     def _accrued(self, time: Scalar) -> Float[Array, "assets assets"]:
         """The factors' covariance at a time."""
-        return self._covariance(jnp.zeros_like(time), time)[:-1, :-1]
+        return self._covariance(self._time_of_fit, time)[:-1, :-1]
 
     def _covariance(self, start: Scalar, end: Scalar) -> Float[Array, "factors factors"]:
         """Over a step: that of each factor and, last, of the short rate's integral."""
@@ -189,6 +212,22 @@ class HullWhite(Model):
 def _durations(speeds: Array, lengths: Array) -> Float[Array, "*lengths assets"]:
     """How much of a factor accrues over each length of time."""
     return lengths[..., None] * average_decay(speeds * lengths[..., None])
+
+
+@numpy_unless_traced
+def _discount_deviation(
+    speeds: EitherArray, term: Term, correlation: EitherArray, maturity: EitherArray
+) -> Scalar:
+    """Roughly, by the midpoint rule."""
+    xp = namespace(speeds, term, correlation, maturity)
+    edges = maturity * np.linspace(0, 1, _ROUGH_STEPS + 1, dtype=maturity.dtype)
+    low, high, volatility = pieces(term, edges[:-1], edges[1:])
+    left = (maturity - (edges[:-1] + edges[1:]) / 2)[:, None]
+    exponents = xp.where(speeds * left == 0, 1e-9, speeds * left)
+    deviations = xp.sqrt(matmul(high - low, volatility**2)).reshape(_ROUGH_STEPS, -1)
+    shocks = deviations * left * -xp.expm1(-exponents) / exponents
+    matrix = xp.where(np.eye(shocks.shape[1], dtype=bool), 1, correlation)
+    return xp.asarray(xp.sqrt(abs(xp.sum(matmul(shocks, matrix) * shocks))))
 
 
 # Under jit, so that its many uses share one trace.

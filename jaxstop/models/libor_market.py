@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,6 +14,7 @@ from ..support.arrays import (
     ANY_RANK,
     TIME_ROUNDING,
     Count,
+    EitherArray,
     Numbers,
     Scalar,
     as_array,
@@ -20,8 +22,11 @@ from ..support.arrays import (
     concrete,
     inner,
     matmul,
+    namespace,
+    stop_gradient,
 )
 from ..support.checks import NON_NEGATIVE, Condition, Domain, as_count, enforce, increasing
+from ..support.host import numpy_unless_traced
 from ..support.settings import with_usual_promotion
 from .correlation import (
     as_correlation,
@@ -31,11 +36,17 @@ from .correlation import (
     principal_loadings,
     rank_of,
 )
-from .curve import Curve, Term, as_term_by_column, asset_shape, deviation_over, knots
-from .model import Model, Normals, State
+from .curve import Curve, Term, as_term_by_column, asset_shape, deviation_over, knots, pieces
+from .model import BOND_PRICES, UNLIKELY_RATE, UNLIKELY_VOLATILITY, Model, Normals, State
 
-# Longer periods are cut into steps of about this many years, or the averaged drift's bias shows.
-_LONGEST_STEP = 1.0
+# A period is cut into steps of about this many years, over which no log rate has more than this
+# variance. The averaged drift's bias grows as its square, and is then under 0.1% of a caplet.
+_LONGEST_STEP, _MOST_STEP_VARIANCE, _MOST_STEPS_A_PERIOD = 1.0, 0.1, 64
+# Steps with this many times that variance cast doubt on a price.
+_DOUBTFUL_FACTOR = 1.5
+# Under this measure rates can explode. A path at this rate is discounted to nothing within a
+# period, so holding it there changes no price, and nothing overflows.
+_HIGHEST_RATE, _MOST_GROWTH = 1e6, 30.0
 
 
 class LiborMarket(Model):
@@ -138,6 +149,10 @@ class LiborMarket(Model):
             )
 
     @property
+    def _unlikely_sizes(self) -> Mapping[str, float]:
+        return {"forwards": UNLIKELY_RATE, "volatility": UNLIKELY_VOLATILITY}
+
+    @property
     def assets(self) -> int:
         return len(self.times) - 1
 
@@ -184,7 +199,8 @@ class LiborMarket(Model):
             )
         enforce(self._reaches("maturities", maturities))
         is_known = maturities <= self.times[-1] * (1 + TIME_ROUNDING)
-        bonds = _bonds(self.times, time, jnp.atleast_1d(maturities), rates)
+        with jax.named_scope(BOND_PRICES):
+            bonds = _bonds(self.times, time, jnp.atleast_1d(maturities), rates)
         return jnp.where(by_row(is_known, rates), bonds, jnp.nan)
 
     @property
@@ -199,14 +215,39 @@ class LiborMarket(Model):
         )
 
     def _mandatory_times(self) -> list[Array]:
-        return [self.times[1:], *knots(self.volatility), *self._between_long_periods()]
+        return [self.times[1:], *knots(self.volatility)]
 
-    def _between_long_periods(self) -> list[Array]:
+    def _refining_times(self) -> list[Array]:
         if (edges := concrete(self.times)) is None:
             return []
-        counts = np.round(np.diff(edges) / _LONGEST_STEP).astype(int)
+        counts = self._steps_a_period()
         inside = [np.linspace(edges[k], edges[k + 1], n + 1)[1:-1] for k, n in enumerate(counts)]
         return [as_array("times", np.concatenate(inside), 1)]
+
+    def _steps_a_period(self) -> np.ndarray:
+        """As far as a trace lets them be known."""
+        edges, counts = concrete(self.times), np.ones(self.assets)
+        if edges is not None:
+            counts = np.maximum(counts, np.round(np.diff(edges) / _LONGEST_STEP))
+        if (variances := concrete(self._variances)) is not None:
+            counts = np.fmax(counts, np.ceil(variances / _MOST_STEP_VARIANCE))
+        return np.minimum(np.nan_to_num(counts, nan=1), _MOST_STEPS_A_PERIOD).astype(int)
+
+    @property
+    def _variances(self) -> Float[Array, " periods"]:
+        return _largest_variances(*stop_gradient((self.times, self.volatility)))
+
+    def _expectations(self) -> Iterator[Condition]:
+        yield from super()._expectations()
+        yield Condition(
+            "the steps are too long for this volatility, so prices come out low. Under jit or "
+            "vmap, close over the model's times and volatility, so that more steps can be chosen",
+            lambda xp, ours, most: ~xp.any(ours > _DOUBTFUL_FACTOR * most),
+            (self._variances, _MOST_STEP_VARIANCE * self._steps_a_period()),
+        )
+
+    def _discount_deviation(self, maturity: Scalar) -> Scalar:
+        return _displaced_deviation(self.times, self.volatility, self.displacement, maturity)
 
     def _prepared(self) -> "ForwardRates":
         loadings = principal_loadings(self.correlation, self.assets, self.factors)
@@ -215,6 +256,31 @@ class LiborMarket(Model):
     def _vega_and_rho(self, gradient: "LiborMarket") -> tuple[Array | None, Array | None]:
         """Vega is to each rate's volatility, and rho to all the forwards at once."""
         return super()._vega_and_rho(gradient)[0], gradient.forwards.sum()
+
+
+@numpy_unless_traced
+def _largest_variances(edges: EitherArray, volatility: Term) -> Float[Array, " periods"]:
+    """Over each period, of the log rates that are still moving."""
+    xp, count = namespace(edges, volatility), len(edges) - 1
+    variances = xp.reshape(_variance(volatility, edges[:-1], edges[1:]), (count, -1))
+    return xp.where(np.arange(count) > np.arange(count)[:, None], variances, 0).max(1)
+
+
+@numpy_unless_traced
+def _displaced_deviation(
+    edges: EitherArray, volatility: Term, displacement: EitherArray, maturity: EitherArray
+) -> Scalar:
+    """Only the displacement lets a rate go negative, and so a discount grow."""
+    xp, starts = namespace(edges, volatility, displacement, maturity), edges[:-1]
+    variances = _variance(volatility, 0 * starts, starts).reshape(len(starts), -1)
+    own = xp.diag(xp.broadcast_to(variances, (len(starts), len(starts))))
+    return xp.asarray(xp.sum((starts < maturity) * xp.diff(edges) * displacement * xp.sqrt(own)))
+
+
+def _variance(volatility: Term, starts: EitherArray, ends: EitherArray) -> Array:
+    """A row for each pair of times, with a column a rate if they differ."""
+    low, high, values = pieces(volatility, starts, ends)
+    return matmul(high - low, values**2)
 
 
 class ForwardRates(Model):
@@ -256,7 +322,8 @@ class ForwardRates(Model):
         def moved(pulls: Array) -> Array:
             growth = deviations * (shocks + matmul(jnp.tril(correlation), pulls))
             # As a change, so that a rate that is fixed keeps every digit.
-            return rates + (rates + shift) * in_memory(jnp.exp(growth) - 1)
+            change = in_memory(jnp.exp(jnp.minimum(growth, _MOST_GROWTH)) - 1)
+            return jnp.minimum(rates + (rates + shift) * change, _HIGHEST_RATE)
 
         first = pull(rates)
         return moved((first + pull(moved(first))) / 2).reshape(state.shape)

@@ -10,7 +10,7 @@ from ..support.arrays import Numbers, Scalar, as_array, safe_sqrt
 from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
 from ..support.settings import with_usual_promotion
 from .curve import Curve, Term, as_term, integral, is_flat, knots, value_after
-from .model import Model, Normals, NormalStep, State, average_decay
+from .model import UNLIKELY_ENERGY_VOLATILITY, Model, Normals, NormalStep, State, average_decay
 
 
 class MeanReverting(Model):
@@ -58,6 +58,10 @@ class MeanReverting(Model):
             "mean_reversion": NON_NEGATIVE,
             "long_price": POSITIVE,
         }
+
+    @property
+    def _unlikely_sizes(self) -> Mapping[str, float]:
+        return {**super()._unlikely_sizes, "volatility": UNLIKELY_ENERGY_VOLATILITY}
 
     @property
     def homogeneous(self) -> bool:

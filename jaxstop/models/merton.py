@@ -13,7 +13,7 @@ from ..support.arrays import Numbers, Scalar, as_array, concrete, safe_log
 from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
 from ..support.settings import with_usual_promotion
 from .curve import Curve, Term, as_term, deviation_over, integral, is_flat
-from .model import Jumps, Model, Normals, NormalStep, State
+from .model import UNLIKELY_VOLATILITY, Jumps, Model, Normals, NormalStep, State
 
 # Even on the longest step tolerated, more jumps than this have a chance below 1e-9.
 _MOST_JUMPS = 16
@@ -50,7 +50,6 @@ class Merton(Model):
 
     positive: ClassVar[bool] = True
     vectorized: ClassVar[bool] = True
-    _has_jumps: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -74,6 +73,10 @@ class Merton(Model):
     def domains(self) -> Mapping[str, Domain]:
         names = ("volatility", "jump_intensity", "jump_std")
         return {"spot": POSITIVE} | dict.fromkeys(names, NON_NEGATIVE)
+
+    @property
+    def _unlikely_sizes(self) -> Mapping[str, float]:
+        return {**super()._unlikely_sizes, "volatility": UNLIKELY_VOLATILITY}
 
     @property
     def factors(self) -> int:
@@ -112,6 +115,10 @@ class Merton(Model):
         many = jnp.exp(jumps * safe_log(ratio))
         likelihood = jnp.where(jumps == 1, ratio, many) * jnp.exp(drawn - expected)
         return super().discount(start, end, state, normals) * likelihood
+
+    @property
+    def _has_jumps(self) -> bool:
+        return True
 
     def _normal_step(self, start: Scalar, end: Scalar, prices: Array) -> NormalStep:
         variance = integral(self.volatility, start, end, power=2)

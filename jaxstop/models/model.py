@@ -1,9 +1,10 @@
 """What every model supplies."""
 
 import abc
+import copy
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.arrays import Flag, Numbers, Scalar, as_array, namespace
-from ..support.checks import Checked, Condition, make_arrays
+from ..support.arrays import EitherArray, Flag, Numbers, Scalar, as_array, namespace
+from ..support.checks import Checked, Condition, in_years, make_arrays, no_percentage
 from .correlation import CorrelationRoot
 from .curve import CashDividends, Curve, Term, integral, merged
 
@@ -22,6 +23,10 @@ Normals = Float[Array, "factors *paths"]
 
 # Up to this exponent, seven terms of a series are exact to 1e-13.
 _SERIES_REACH = 0.05
+# The scope that the built-in models' bond prices are traced in, to be recognised in a payoff.
+BOND_PRICES = "jaxstop_bond_prices"
+# From these sizes on, a rate and a volatility are likely to be percentages.
+UNLIKELY_RATE, UNLIKELY_VOLATILITY, UNLIKELY_ENERGY_VOLATILITY = 1.0, 5.0, 10.0
 
 
 class AssetMoments(eqx.Module):
@@ -74,6 +79,10 @@ class Source(Checked):
         """What must hold of times at which something is paid, if the model ends."""
         yield from ()
 
+    def _expectations(self) -> Iterator[Condition]:
+        """What holds of a model that says what its writer meant. A breach is only a doubt."""
+        yield from ()
+
 
 class Model(Source):
     """Subclass this, with fields `spot` and `rate` and a `step`, to price under your own model.
@@ -87,7 +96,6 @@ class Model(Source):
     positive: ClassVar[bool] = False
     #: The methods take arrays with paths on the trailing axes, and need no `vmap`.
     vectorized: ClassVar[bool] = False
-    _has_jumps: ClassVar[bool] = False
     # The field that holds a forward curve, if delta and gamma shift that and not today's state.
     _forward_field: ClassVar[str | None] = None
 
@@ -166,6 +174,25 @@ class Model(Source):
         for model in self._inner_models:
             yield from model._reaches(name, times)
 
+    def _expectations(self) -> Iterator[Condition]:
+        for name, size in self._unlikely_sizes.items():
+            value = getattr(self, name, None)
+            value = value.values if isinstance(value, Curve) else value
+            if isinstance(value, EitherArray):
+                yield no_percentage(name, value, size)
+        for part in self._parts:
+            if isinstance(part, Curve):  # Its last value holds for ever, whatever its time.
+                yield in_years("a Curve's times", part.times[:-1])
+            elif isinstance(part, CashDividends):
+                yield in_years("the dividends' times", part.times)
+            elif isinstance(part, Model):
+                yield from part._expectations()
+
+    @property
+    def _unlikely_sizes(self) -> Mapping[str, float]:
+        """For each field that is a fraction, the size from which it looks like a percentage."""
+        return {"rate": UNLIKELY_RATE, "dividend_yield": UNLIKELY_RATE}
+
     @property
     def _dividend_times(self) -> Array | None:
         times = [part.times for part in self._parts if isinstance(part, CashDividends)]
@@ -184,6 +211,14 @@ class Model(Source):
         return False
 
     @property
+    def _has_normal_steps(self) -> bool:
+        return type(self)._normal_step is not Model._normal_step
+
+    @property
+    def _has_jumps(self) -> bool:
+        return False
+
+    @property
     def _rate_periods(self) -> Array | None:
         """If the prices are forward rates, the edges of their periods."""
         return None
@@ -191,6 +226,21 @@ class Model(Source):
     def _mandatory_times(self) -> list[Array]:
         """Times that a step must end on, and not straddle. Dividend times are added to them."""
         return [times for model in self._inner_models for times in model._mandatory_times()]
+
+    def _refining_times(self) -> list[Array]:
+        """Further times to end a step on, for accuracy. Their number follows from the parameters'
+        values, so there are none where a trace hides those."""
+        return [times for model in self._inner_models for times in model._refining_times()]
+
+    def _after(self, elapsed: Scalar) -> Self:
+        """The model once some time has passed, with its prices and its curves as they are."""
+
+        def is_inner(part: object) -> bool:
+            return isinstance(part, Model) and part is not self
+
+        return jax.tree.map(
+            lambda x: x._after(elapsed) if is_inner(x) else x, self, is_leaf=is_inner
+        )
 
     def _prepared(self) -> "Model":
         """A model that steps alike, with the work that all its steps share already done."""
@@ -225,6 +275,10 @@ class Model(Source):
         """The largest deviation of an asset between the first and the last time, if known."""
         return None
 
+    def _discount_deviation(self, maturity: Scalar) -> Scalar | None:
+        """If rates can go far below 0: the standard deviation of the log discount to a maturity."""
+        return None
+
     @property
     def _parts(self) -> list[object]:
         fields = [getattr(self, field.name) for field in dataclasses.fields(self)]
@@ -239,6 +293,24 @@ class Model(Source):
         if not hasattr(self, name):
             raise ValueError(f"{type(self).__name__} needs a field `{name}` or its own `{method}`.")
         return getattr(self, name)
+
+
+class FittedToCurve(Model):
+    """A model that reproduces a curve, by taking out the variance that has built up since today.
+
+    As time passes the curve stays, so the model is fitted anew and that variance counts from then.
+    """
+
+    _elapsed: Scalar | None = eqx.field(default=None, init=False, repr=False)
+
+    @property
+    def _time_of_fit(self) -> Scalar:
+        return jnp.zeros(()) if self._elapsed is None else self._elapsed
+
+    def _after(self, elapsed: Scalar) -> Self:
+        later = copy.copy(self)
+        object.__setattr__(later, "_elapsed", elapsed)
+        return later
 
 
 def _parallel_shift(gradient: Model, name: str) -> Array | None:

@@ -1,17 +1,24 @@
 """A user's model as it computes now."""
 
+import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..backend.paths_last import on_paths
 from ..support.arrays import Scalar, real
+from ..support.either_mode import stage_differentiable
 from ..support.staging import Staged, example, stage
 from ..support.user_code import has_user_code
-from .model import AssetMoments, Model, Normals, State
+from .model import AssetMoments, Model, Normals, NormalStep, State
+
+# A subclass may override these and still move and discount as its parent does.
+_BESIDE_THE_LAW = {"bond_prices", "conditions", "domains", "max_step", "suggested_features"}
 
 
 class StagedModel(Model):
@@ -22,8 +29,29 @@ class StagedModel(Model):
     staged_discount: Staged
     staged_moments: Staged
     staged_features: Staged
+    parent: Model | None  # from `built_in`
+    staged_bond_inputs: int = eqx.field(static=True)
 
     vectorized: ClassVar[bool] = True
+
+    @property
+    def bond_inputs(self) -> int:
+        return self.staged_bond_inputs
+
+    @property
+    def _has_normal_steps(self) -> bool:
+        return self.parent is not None and self.parent._has_normal_steps
+
+    @property
+    def _has_jumps(self) -> bool:
+        return self.parent is not None and self.parent._has_jumps
+
+    @property
+    def _rate_periods(self) -> Array | None:
+        return None if self.parent is None else self.parent._rate_periods
+
+    def _normal_step(self, start: Scalar, end: Scalar, prices: Array) -> NormalStep | None:
+        return None if self.parent is None else self.parent._normal_step(start, end, prices)
 
     def initial_state(self) -> Float[Array, " size"]:
         return self.staged_initial_state()
@@ -45,16 +73,37 @@ def staged_model(model: Model) -> Model:
     """The model as a compiled program takes it."""
     if not has_user_code(model):
         return model._prepared()
-    initial_state = stage(lambda: jnp.asarray(model.initial_state(), real()))
+    initial_state = stage_differentiable(lambda: jnp.asarray(model.initial_state(), real()))
     today = initial_state.result
     arguments = (example(), example(), today, example(model.factors))
+    parent = built_in(model)
+    suggested = functools.partial(_as_vector, model.suggested_features)
     return StagedModel(
         initial_state,
-        stage(_on_one_path(model, model.step, today.shape), *arguments),
-        stage(_on_one_path(model, model.discount, ()), *arguments),
+        stage_differentiable(_on_one_path(model, model.step, today.shape), *arguments),
+        stage_differentiable(_on_one_path(model, model.discount, ()), *arguments),
         stage(model._asset_moments, example()),
-        stage(functools.partial(_as_vector, model.suggested_features), example(), today),
+        stage_differentiable(suggested, example(), today),
+        None if parent is None else parent._prepared(),
+        model.bond_inputs,
     )
+
+
+def built_in(model: Model) -> Model | None:
+    """The model as one of the built-in classes, if it moves and discounts just as that does."""
+    classes = type(model).__mro__
+    parent = next(kind for kind in classes if kind.__module__.startswith("jaxstop."))
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(parent)}
+    overridden = {name for kind in classes[: classes.index(parent)] for name in vars(kind)}
+    law = {name for name in dir(parent) if not name.startswith(("__", "_abc"))}
+    changes_law = (overridden & law) - _BESIDE_THE_LAW - fields.keys()
+    if inspect.isabstract(parent) or changes_law or has_user_code(fields):
+        return None
+    # Its constructor would convert and check again what already is.
+    plain: Model = object.__new__(parent)
+    for name, value in fields.items():
+        object.__setattr__(plain, name, value)
+    return plain
 
 
 def _as_vector(features: Callable[..., Array | None], time: Scalar, state: Array) -> Array | None:

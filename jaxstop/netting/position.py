@@ -20,7 +20,7 @@ from ..contracts.terms import ByMode
 from ..designs.design import points_of
 from ..induction.bellman import Decision, bellman
 from ..induction.rule import Rule
-from ..process.numeraire import Numeraire
+from ..process.numeraire import Units
 from ..process.process import Process, own_side
 from ..regression.linear import LinearFit
 from ..sampling.draws import Draws
@@ -64,7 +64,7 @@ class Position(eqx.Module):
 
     process: Process
     rule: Rule
-    numeraire: Numeraire | None  # in whose units the rule is
+    numeraire: Units | None  # in whose units the rule is
     delivery: Delivery | None
     size: Scalar
     rule_dates: Int[Array, " steps"]  # -1 on a step that is none of them
@@ -145,7 +145,7 @@ class Position(eqx.Module):
     ) -> tuple[Decision, ByMode, Array | float]:
         """The decision, each mode's worth in money before it, and the unit of its cash."""
         process, rule = self.process.with_numeraire(self.numeraire), self.rule
-        arrival = process.arrival(state)
+        arrival = process.arrival(step, state)
         points = points_of(
             process.observe(functools.partial(unfused, rule.features), step, arrival)
         )

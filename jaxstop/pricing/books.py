@@ -3,7 +3,7 @@
 import abc
 import collections
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 
 import equinox as eqx
 import jax
@@ -20,6 +20,7 @@ from ..contracts.payoffs import Call, Memory, Payoff, Prices, Put
 from ..models.model import Model, Source
 from ..process.problem import equal_steps_for
 from ..support.arrays import (
+    Numbers,
     Scalar,
     Tree,
     is_traced,
@@ -52,7 +53,6 @@ class Job(eqx.Module):
 
 def for_each(job: Job, model: Source, contracts: Sequence[Contract], *columns: Array) -> PyTree:
     """The job's results, stacked in the contracts' order. It also gets an entry of each column."""
-    check_book(contracts)
     require_type("model", model, Model, "a model such as BlackScholes")
     assert isinstance(model, Model)
     forms: dict[Hashable, list[int]] = collections.defaultdict(list)
@@ -65,12 +65,32 @@ def for_each(job: Job, model: Source, contracts: Sequence[Contract], *columns: A
     return _taken(_joined(parts), np.argsort(order))
 
 
-def check_book(contracts: Sequence[Contract]) -> None:
-    require_type("contract", contracts, list | tuple, "a contract such as Bermudan, or a list")
-    if not contracts:
+def as_book(contracts: Contract | Iterable[Contract]) -> Contract | list[Contract]:
+    """One contract as it is, and any ordered collection of them, such as a column, as a list."""
+    if isinstance(contracts, Contract):
+        return contracts
+    if isinstance(contracts, Source):
+        raise ValueError("model must be given first, and then the contract.")
+    if isinstance(contracts, Mapping | Set | str) or not isinstance(contracts, Iterable):
+        raise ValueError(
+            f"contract must be a contract such as Bermudan, or a list; got {contracts!r}."
+        )
+    book = list(contracts)
+    if not book:
         raise ValueError("The list of contracts is empty; give at least one.")
-    for number, contract in enumerate(contracts):
+    for number, contract in enumerate(book):
         require_type(f"contract {number} of the list", contract, Contract, "a contract")
+    return book
+
+
+def in_order_of(contracts: object, column: Numbers) -> Numbers:
+    """If both are pandas columns with the same labels, match them by label and not by place."""
+    labels, own = (
+        getattr(x, "index", None) if hasattr(x, "loc") else None for x in (contracts, column)
+    )
+    if labels is None or own is None or not own.is_unique or set(labels) != set(own):
+        return column
+    return np.asarray(column)[own.get_indexer(labels)]
 
 
 def stacked(results: list[Tree]) -> Tree:

@@ -5,11 +5,14 @@ The choice follows from types and shapes, never from values, so it holds under `
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from ..backend.compilation import compiled
 from ..contracts.memory import KnockOut
 from ..contracts.payoffs import Basket, Geometric, MaxCall, MinPut, Vanilla
+from ..models.model import Model, Source
 from ..models.staged import StagedModel
 from ..process.pilots import asset_moments, principal_components
 from ..process.process import Process, count_features
@@ -24,6 +27,7 @@ from ..regression.features import (
 )
 from ..regression.overview import Leaders, Overview, Suggested, SwapRates
 from ..regression.summaries import BasketMoments, OrderStatistics
+from ..support.arrays import Tree, is_traced
 from ..support.staging import has_staged_code
 from .probing import probed_features, telling_end
 
@@ -97,6 +101,19 @@ def _suggested(process: Process) -> Features | None:
         return None
     function = market.model.staged_features
     return None if function.result is None else Suggested(function, market.size)
+
+
+def with_plain_suggestions(tree: Tree, process: Process, model: Source) -> Tree:
+    """With the model's own method in place of its trace, which could not be pickled."""
+    if (traced := _suggested(process)) is None or is_traced((traced, model)):
+        return tree
+    assert isinstance(model, Model)
+    plain = Suggested(Partial(type(model).suggested_features, model), process.market.size)
+
+    def is_suggestion(node: object) -> bool:
+        return isinstance(node, Suggested) and bool(eqx.tree_equal(node, traced))
+
+    return jax.tree.map(lambda x: plain if is_suggestion(x) else x, tree, is_leaf=is_suggestion)
 
 
 def _overview(process: Process, summary: Features) -> Overview:

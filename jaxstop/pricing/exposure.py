@@ -1,6 +1,6 @@
 """The verb for a book's future value."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
@@ -16,6 +16,7 @@ from ..support.checks import NON_NEGATIVE, Condition, as_count, increasing, requ
 from ..support.derivatives import held_fixed
 from ..support.status import Status
 from . import budgets
+from .books import as_book, in_order_of
 from .future_values import exposure_of, needed_times
 from .request import Request
 from .verbs import verb
@@ -27,7 +28,7 @@ _MOST_VALUES = 2**28
 @verb
 def exposure(
     model: Model,
-    contracts: Contract | Sequence[Contract],
+    contracts: Contract | Iterable[Contract],
     times: Numbers,
     *,
     key: PRNGKeyArray,
@@ -63,10 +64,11 @@ def exposure(
     """
     require_type("model", model, Model, "a model such as BlackScholes")
     require_type("method", method, Method | None, "a LongstaffSchwartz or TsitsiklisVanRoy")
-    book = [contracts] if isinstance(contracts, Contract) else contracts
+    book = as_book([contracts] if isinstance(contracts, Contract) else contracts)
+    assert isinstance(book, list)
     requests = Request.each(model, book, key, mesh, chunk_size, False)
     times, quantile = as_dates(times, "times"), as_array("quantile", quantile)
-    sizes = as_array("positions", positions, 1)
+    sizes = as_array("positions", in_order_of(contracts, positions), 1)
     if sizes.shape not in ((), (len(book),)):
         raise ValueError(
             f"positions must be one number, or one for each of the {len(book)} contracts; got "

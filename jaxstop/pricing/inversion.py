@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.compilation import compiled
 from ..contracts.contract import Contract
 from ..induction.methods import Quadrature
-from ..models.model import Source
+from ..models.model import Model, Source
 from ..support.arrays import Scalar, safe_divide, stop_gradient
 from ..support.display import Rows
 from ..support.status import Status
@@ -20,8 +20,11 @@ from ..valuation.estimate import Estimate
 from .books import Job
 from .keyless import Pricing
 
-# A search goes up to this many doublings from its start, which is at least the next number.
-MOST_DOUBLINGS, LEAST_START = 14, 2.0**-10
+# A search goes this many doublings up from its start, and this many halvings down.
+MOST_DOUBLINGS, _MOST_HALVINGS = 20, 8
+# Far from a usual volatility prices are flat, or cannot be found. So a search starts within these
+# multiples of one: this share of the price, or for a price near 0 of the last number.
+_STARTS, _USUAL_SHARE, _LEAST_SCALE = (1 / 8, 5.0), 0.2, 0.05
 # Vega is read between volatilities this share to either side.
 VEGA_BUMP = 0.02
 # A price that moves by less than this share of itself with the volatility does not depend on it.
@@ -31,12 +34,13 @@ _LEAST_STEP, _MOST_STEPS = 1e-4, 48
 # Two prices that differ by less than this share of themselves show no slope.
 _PRICE_ROUNDING = 4e-6
 
+BAD_QUOTE = "the quote is NaN or infinite"
 OUT_OF_REACH = "no volatility gives the quoted price: it is out of the model's reach"
 UNDETERMINED = "the quoted price does not depend on the volatility, so it implies none"
 
 
 class ImpliedVolatility(Estimate):
-    """What `implied_volatility` returns without a key. A list has an entry a contract.
+    """What `implied_volatility` returns. A list has an entry a contract.
 
     **Attributes:**
 
@@ -72,8 +76,8 @@ def _inverted(
     def fixed_price(volatility: Scalar) -> Scalar:
         return pricing.value(*stop_gradient((at(volatility), contract)), least_steps)
 
-    start = jnp.maximum(lax.stop_gradient(getattr(model, "volatility")), LEAST_START)  # noqa: B009
-    found = _search(fixed_price, lax.stop_gradient(quote), start)
+    assert isinstance(model, Model)
+    found = _from_each(fixed_price, lax.stop_gradient(quote), starts_for(stop_gradient(model)))
     result = pricing(at(found), contract, least_steps=least_steps)
     bumped = lax.map(fixed_price, found * (1 + VEGA_BUMP * jnp.array([-1.0, 1.0])))
     # The change of the price for a given share of the volatility, on each side.
@@ -81,17 +85,40 @@ def _inverted(
     miss, inverse_vega = result.value - quote, safe_divide(found, slopes.mean())
     blur = jnp.maximum(result.stderr, QUOTE_ROUNDING * abs(quote))
     flags = {
-        "the quote is NaN or infinite": ~jnp.isfinite(quote),
+        BAD_QUOTE: ~jnp.isfinite(quote),
         OUT_OF_REACH: ~(abs(miss) <= blur + _LEAST_STEP * abs(slopes).max()),
         UNDETERMINED: ~(abs(slopes).min() > blur),
     }
     status = result.status | Status.flagging(flags)
+    # A search that fails ends on a wild volatility, about which doubts would only mislead.
+    status = status.doubting_only_if_ok()
     # One more of Newton's steps, whose derivative is that of the implicit function. A failure
     # has none, or its NaN would reach the parameters that it shares with the other quotes.
     step = jnp.where(status.ok, miss, 0) * jnp.where(status.ok, inverse_vega, 0)
     figures = found - step, abs(inverse_vega) * result.stderr
     value, stderr = (jnp.where(status.ok, figure, jnp.nan) for figure in figures)
     return ImpliedVolatility(value, stderr, status)
+
+
+def starts_for(model: Model) -> Float[Array, " 2"]:
+    """The model's own volatility, brought near a usual one; and the lowest start."""
+    price = abs(jnp.asarray(model.initial_state())[0])
+    usual = _USUAL_SHARE * (1 if model.positive else jnp.maximum(price, _LEAST_SCALE))
+    lowest, highest = usual * jnp.array(_STARTS)
+    return jnp.stack([jnp.clip(getattr(model, "volatility"), lowest, highest), lowest])  # noqa: B009
+
+
+def _from_each(price_at: Callable[[Scalar], Scalar], quote: Scalar, starts: Array) -> Scalar:
+    """Under a barrier the price rises and then falls, and one start may lead the wrong way."""
+
+    def attempt(carry: tuple[Array, Scalar, Array]) -> tuple[Array, Scalar, Array]:
+        search = _search(price_at, quote, starts[carry[0]])
+        is_close = abs(search.last_price - quote) <= QUOTE_ROUNDING * abs(quote)
+        is_found = is_close | ~jnp.isnan(search.across) | ~jnp.isfinite(quote)
+        return carry[0] + 1, search.last, is_found
+
+    first = jnp.int32(0), starts[0], jnp.array(False)
+    return lax.while_loop(lambda carry: ~carry[2] & (carry[0] < len(starts)), attempt, first)[1]
 
 
 class _Search(NamedTuple):
@@ -103,9 +130,9 @@ class _Search(NamedTuple):
     is_over: Bool[Array, ""]
 
 
-def _search(price_at: Callable[[Scalar], Scalar], quote: Scalar, start: Scalar) -> Scalar:
+def _search(price_at: Callable[[Scalar], Scalar], quote: Scalar, start: Scalar) -> _Search:
     """The secant method, which bisects if it would leave a bracket that it has found."""
-    limits = start / 2**MOST_DOUBLINGS, start * 2**MOST_DOUBLINGS
+    limits = start / 2**_MOST_HALVINGS, start * 2**MOST_DOUBLINGS
 
     def step(search: _Search) -> _Search:
         trial, price = search.trial, price_at(search.trial)
@@ -122,8 +149,9 @@ def _search(price_at: Callable[[Scalar], Scalar], quote: Scalar, start: Scalar) 
         has_price = jnp.isfinite(miss)
         is_over = ~has_price | (miss == 0) | (abs(following - trial) <= _LEAST_STEP * trial)
         last = jnp.where(has_price, trial, search.last)
-        return _Search(following, last, price, across, search.steps + 1, is_over)
+        last_price = jnp.where(has_price, price, search.last_price)
+        return _Search(following, last, last_price, across, search.steps + 1, is_over)
 
     nothing = jnp.full((), jnp.nan, start.dtype)
     first = _Search(start, start, nothing, nothing, jnp.int32(0), jnp.array(False))
-    return lax.while_loop(lambda s: ~s.is_over & (s.steps < _MOST_STEPS), step, first).last
+    return lax.while_loop(lambda s: ~s.is_over & (s.steps < _MOST_STEPS), step, first)

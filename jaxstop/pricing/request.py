@@ -29,6 +29,7 @@ from ..sampling.samplers import Independent, Sampler
 from ..support.arrays import (
     Count,
     EitherArray,
+    HasArray,
     Scalar,
     Tree,
     is_traced,
@@ -44,8 +45,8 @@ from ..support.status import Status
 from ..valuation.extrapolation import MOST_GRIDS, extrapolation
 from ..valuation.valuer import Valuer
 from . import budgets, keyless
-from .books import check_book
 from .choice import method_for
+from .default_features import with_plain_suggestions
 
 _DEFAULT_FITTING_PATHS = 2**17
 # A policy serves dates that are within this share of the horizon of its own: minutes in a year.
@@ -81,10 +82,10 @@ class Request:
         chunk_size: object,
         progress: object,
     ) -> "Request":
-        if isinstance(contract, list | tuple):
+        if isinstance(contract, list | tuple | HasArray):
             raise ValueError(
                 "contract must be one contract: call this once for each. Only price, greeks, "
-                "calibrate and exposure take a list, and implied_volatility without a key."
+                "calibrate, implied_volatility and exposure take a list."
             )
         problem, seeds = Problem.of(model, contract), seeds_from(_as_key(key))
         return Request(
@@ -94,7 +95,6 @@ class Request:
     @staticmethod
     def each(model: object, contracts: Sequence[Contract], *options: object) -> list["Request"]:
         """One for each contract of a book. `options` are the rest of the arguments of `of`."""
-        check_book(contracts)
         requests = []
         for number, contract in enumerate(contracts):
             try:
@@ -119,7 +119,7 @@ class Request:
             process = process.with_grids(MOST_GRIDS)
         shift = None
         if method.importance:
-            process = process.with_numeraire(numeraire_for(process))
+            process = process.with_numeraire(numeraire_for(process, stop_gradient(problem.model)))
             shift = girsanov_shift(process)
         draws = self._draws(method.sampler, self.seeds.fitting)
         pooled = method.regression.pools_dates(process)
@@ -130,6 +130,7 @@ class Request:
         status = _fit_status(Status.of(method.regression.conditions(), problem.status), learnt)
         terms = problem.terms.with_grids(process.terms.grids)
         parts = terms, learnt, price_range, process.assets, process.size, process.numeraire
+        method = with_plain_suggestions(method, process, stop_gradient(problem.model))
         return stop_gradient(Policy(method, problem.dates, status, *parts)), shift
 
     def valuer(
@@ -211,10 +212,15 @@ class Request:
                 f"policy was fitted on dates of shape {policy.dates.shape}, but the contract has "
                 f"{len(dates)} dates. Fit a policy for this contract."
             )
+        has_places = process.terms.places_among(policy._terms) is not None
         for what, fitted, given in (
             ("assets", policy.assets, process.assets),
             ("numbers in its state", policy.state_size, process.size),
-            ("positions of the holder", policy._terms.modes, process.terms.modes),
+            (
+                "positions of the holder",
+                policy._terms.modes,
+                (policy._terms if has_places else process.terms).modes,
+            ),
         ):
             if fitted != given:
                 raise ValueError(

@@ -1,13 +1,14 @@
 """fit, price, bounds and greeks."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from ..backend.compilation import compiling_ahead
+from ..backend.given_device import on_given_device
 from ..contracts.contract import Contract
 from ..induction.methods import Method, Quadrature
 from ..induction.policy import Policy
@@ -23,6 +24,8 @@ from ..valuation.foresight import DualPaths
 from ..valuation.lower import Price, policy_value, tallies_of
 from ..valuation.sensitivities import Greeks
 from . import budgets, keyless, sampled
+from .books import as_book
+from .closures import with_closure_doubt
 from .curve_gamma import with_curve_gamma
 from .entries import book_entries, single_entry
 from .request import Request, ValuationOptions
@@ -32,7 +35,7 @@ Outcome = TypeVar("Outcome", Policy, Price, Bounds, Greeks, Exposure)
 
 def verb(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
     """Compile ahead, and warn of the doubts that the result carries."""
-    run = with_usual_promotion(compiling_ahead(function))
+    run = with_usual_promotion(on_given_device(compiling_ahead(function)))
 
     @functools.wraps(function)
     def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Outcome:
@@ -77,7 +80,7 @@ def fit(
 @verb
 def price(
     model: Model | Paths,
-    contract: Contract | Sequence[Contract],
+    contract: Contract | Iterable[Contract],
     *,
     key: PRNGKeyArray | None = None,
     method: Method | Quadrature | None = None,
@@ -124,7 +127,7 @@ def price(
     >>> round(float(js.price(model, option).value), 4)
     4.3616
     """
-    options = ValuationOptions(paths, sampler, control, importance)
+    contract, options = as_book(contract), ValuationOptions(paths, sampler, control, importance)
     if key is None:
         for_paths = {"policy": policy, **options._asdict(), "tolerance": tolerance}
         return keyless.price(model, contract, keyless.method_without_key(method, **for_paths))
@@ -196,7 +199,7 @@ def bounds(
 @verb
 def greeks(
     model: Model,
-    contract: Contract | Sequence[Contract],
+    contract: Contract | Iterable[Contract],
     *,
     key: PRNGKeyArray | None = None,
     method: Method | Quadrature | None = None,
@@ -228,15 +231,14 @@ def greeks(
 
     **Returns:** the `Greeks`, each with its error.
     """
-    options = ValuationOptions(paths, sampler, control, importance)
-    if key is None:
-        quadrature = keyless.method_without_key(method, policy=policy, **options._asdict())
-        exactly = functools.partial(keyless.greeks, contract=contract, method=quadrature)
-        return with_curve_gamma(exactly(model), model, exactly)
+    contract, options = as_book(contract), ValuationOptions(paths, sampler, control, importance)
 
-    def on_paths(
+    def under(
         model: Model, method: Method | Quadrature | None, policy: Policy | Sequence[Policy] | None
     ) -> Greeks:
+        if key is None:
+            quadrature = keyless.method_without_key(method, policy=policy, **options._asdict())
+            return keyless.greeks(model, contract, quadrature)
         requests = _requests(model, contract, key, mesh, chunk_size, progress)
         for request in requests:
             sampled.check_differentiable(request)
@@ -244,9 +246,10 @@ def greeks(
             return sampled.book_greeks(book_entries(requests, method, policy, options, True))
         return sampled.greeks(single_entry(requests[0], method, policy, options, True))
 
-    found = on_paths(model, method, policy)
+    found = under(model, method, policy)
     refit = policy.method if isinstance(policy, Policy) else method
-    return with_curve_gamma(found, model, lambda shifted: on_paths(shifted, refit, None))
+    found = with_curve_gamma(found, model, lambda shifted: under(shifted, refit, None))
+    return with_closure_doubt(found, model, contract)
 
 
 def _requests(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.fusion import fetch
-from ..contracts.terms import Action, Amounts, Between, Date, Terms
+from ..contracts.terms import Action, Amounts, Between, Date, OnEachPath, Terms
 from ..support.arrays import EitherArray, Index, Scalar, namespace
 from ..support.host import numpy_unless_traced
 
@@ -35,8 +35,10 @@ class Calendar(eqx.Module):
 def _holding_unless(is_own: Array, action: Action, modes: int) -> Action:
     following, same = action.next_mode, jnp.arange(modes)
     if isinstance(following, Between):
-        following = Between(jnp.where(is_own, following.mode, same), following.share * is_own)
+        below, above = (jnp.where(is_own, modes, same) for modes in following[:2])
+        following = Between(below, above, following.share)
     elif following is not None:
+        assert not isinstance(following, OnEachPath)
         following = jnp.where(is_own, following, same)
     return Action(jnp.where(is_own, action.cash, 0), following, action.allowed | ~is_own)
 

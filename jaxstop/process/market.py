@@ -36,11 +36,14 @@ class Waypoints(NamedTuple):
     prices: Float[Array, "steps assets sides paths"]  # at the ends
 
 
-class Pull(NamedTuple):
-    """What a numeraire asks of a step: to drift the prices in which it is elastic."""
+class Pull(eqx.Module):
+    """What a numeraire asks of a step: to drift its draws the way in which the numeraire grows."""
 
-    elasticities: Float[Array, "assets paths"]
-    is_needed: Bool[Array, ""]
+    is_needed: eqx.AbstractVar[Bool[Array, ""]]
+
+    @abc.abstractmethod
+    def log_worth(self, end: Scalar, prices: Array, discount: Array) -> Array:
+        """Of one unit after a step, up to any part that does not depend on the step's draws."""
 
 
 class Move(NamedTuple):

@@ -2,8 +2,11 @@
 
 A call under high variance owes its value to a few huge prices, and no polynomial in the log price
 follows it there. In units of the underlying, and on paths drawn under that numeraire's measure,
-it is a put: bounded, and easy to fit and to sample.
+it is a put: bounded, and easy to fit and to sample. A long receiver swaption is the like, with a
+bond in place of the underlying.
 """
+
+import abc
 
 import equinox as eqx
 import jax
@@ -12,11 +15,56 @@ from jaxtyping import Array, Bool, Float
 
 from ..backend.loops import unless_idle
 from ..backend.rows import row_max, row_sum, weighted_row_sum
-from ..support.arrays import by_row, safe_log
+from ..contracts.swaption import BondModel, bond_prices
+from ..support.arrays import Scalar, by_row, safe_log
 from .market import Pull
 
 
-class Numeraire(eqx.Module):
+class Units(eqx.Module):
+    """Any positive function of the time and the state leaves the price unbiased."""
+
+    @abc.abstractmethod
+    def log_value(
+        self, time: Scalar, state: Float[Array, "size *paths"]
+    ) -> Float[Array, "*paths"]: ...
+
+    @abc.abstractmethod
+    def pull(self, state: Float[Array, "size paths"], assets: int) -> Pull: ...
+
+    def reined_in(self, state: Float[Array, "size paths"]) -> Float[Array, "size paths"]:
+        """The state, kept from where the drift would carry it to overflow."""
+        return state
+
+
+class BondNumeraire(Units, Pull):
+    """A zero-coupon bond, which is worth 1 once it has matured. Under its measure the discount
+    times its growth is certain, however widely the rates spread."""
+
+    model: BondModel
+    maturity: Float[Array, "..."]
+    # That may be found out after compiling. One that is not needed is 1 everywhere.
+    is_needed: Bool[Array, "..."]
+
+    def log_value(self, time: Scalar, state: Float[Array, "size *paths"]) -> Float[Array, "*paths"]:
+        bond = bond_prices(self.model, time, self.maturity[None], state)[0]
+        return self.is_needed * safe_log(bond)
+
+    def pull(self, state: Float[Array, "size paths"], assets: int) -> Pull:
+        return self
+
+    def log_worth(self, end: Scalar, prices: Array, discount: Array) -> Array:
+        return self.log_value(end, prices) + self.is_needed * safe_log(discount)
+
+
+class _Elasticities(Pull):
+    slopes: Float[Array, "assets paths"]  # of the numeraire's logarithm in those of the prices
+    is_needed: Bool[Array, ""]
+
+    def log_worth(self, end: Scalar, prices: Array, discount: Array) -> Array:
+        return self.slopes[:, None] * safe_log(prices)
+
+
+class Numeraire(Units):
     """constant + sum of weight * entry^power over the state + weight * product of joint powers."""
 
     constant: Float[Array, "..."]
@@ -27,25 +75,20 @@ class Numeraire(eqx.Module):
     # That is found out after compiling. One that is not needed is 1 everywhere.
     is_needed: Bool[Array, "..."]
 
-    def log_value(self, state: Float[Array, "size *paths"]) -> Float[Array, "*paths"]:
+    def log_value(self, time: Scalar, state: Float[Array, "size *paths"]) -> Float[Array, "*paths"]:
         nothing = jnp.zeros(state.shape[1:])
         return unless_idle(self.is_needed, lambda _: jnp.log(self._terms(state)[0]), nothing)
 
     def pull(self, state: Float[Array, "size paths"], assets: int) -> Pull:
-        """From the slopes of its logarithm in those of the prices."""
-
         def slopes(_: Array) -> Array:
             total, own, joint = self._terms(state)
             return (by_row(self.powers, own) * own + by_row(self.joint_powers, own) * joint) / total
 
         elasticities = unless_idle(self.is_needed, slopes, jnp.zeros_like(state))[:assets]
-        return Pull(jax.lax.stop_gradient(elasticities), self.is_needed)
+        return _Elasticities(jax.lax.stop_gradient(elasticities), self.is_needed)
 
     def reined_in(self, state: Float[Array, "size paths"]) -> Float[Array, "size paths"]:
-        """The state scaled down to its ceilings, or the drift would carry it on to overflow.
-
-        So far out a value is a fixed number of units, whatever the scale.
-        """
+        """Scaled down to its ceilings. So far out, a value is a fixed number of units."""
 
         def scaled(state: Array) -> Array:
             inverse = by_row(self.inverse_ceilings, state)

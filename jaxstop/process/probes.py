@@ -9,20 +9,26 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..backend.compilation import compiled
+from ..contracts.swaption import BondModel, bond_prices
 from ..contracts.terms import Terms
+from ..models.model import Model, Source
+from ..models.staged import built_in
 from ..support.arrays import (
     EitherArray,
     Index,
     Scalar,
+    concrete,
     is_traced,
     matmul,
+    namespace,
     safe_divide,
     safe_log,
     stop_gradient,
 )
-from ..support.staging import has_staged_code
+from ..support.host import numpy_unless_traced
+from ..support.staging import staged_in
 from ..support.user_code import has_user_code
-from .numeraire import Numeraire
+from .numeraire import BondNumeraire, Numeraire, Units
 from .pilots import WIDE_DEVIATION, is_wide, pilot_prices
 from .problem import Problem
 from .process import Process, amounts_on
@@ -51,17 +57,54 @@ _ROUNDINGS = 4
 LEAST_STEPS_FOR_THREE_GRIDS = 8
 
 
-def numeraire_for(process: Process) -> Numeraire | None:
-    """Units for a payoff that is unbounded, on prices that spread widely."""
+def numeraire_for(process: Process, model: Source) -> Units | None:
+    """Units for a payoff that is unbounded, on prices or discounts that spread widely."""
     terms = process.terms
-    is_bounded = all(payoff.is_bounded for payoff in terms.payoffs)
-    if is_bounded or not (terms.pays_only_amounts and process.market.positive):
+    if not terms.pays_only_amounts:
+        return None
+    if not process.market.positive:
+        return _in_bonds(process, model)
+    if all(payoff.is_bounded for payoff in terms.payoffs):
         return None
     if is_wide(process) is not False:
         return _growth(process)
-    # A user's payoff may be a power, which spreads more than the prices do.
-    numeraire = _growth(process) if has_staged_code(terms) else None
+    # A user's payoff may be a power, which spreads more than the prices do. One that checks its
+    # input with a callback would object to prices that no path reaches.
+    may_probe = [function.operations.are_plain for function in staged_in(terms)]
+    numeraire = _growth(process) if may_probe and all(may_probe) else None
     return numeraire if numeraire and (is_traced(numeraire) or numeraire.is_needed) else None
+
+
+def _in_bonds(process: Process, model: Source) -> BondNumeraire | None:
+    plain = built_in(model) if isinstance(model, Model) else None
+    if not isinstance(plain, BondModel):
+        return None
+    maturity = _latest(process.terms.payoff.last_payments(process.schedule.times))
+    if (deviation := plain._discount_deviation(maturity)) is None:
+        return None
+    if (known := concrete(deviation)) is not None and known <= WIDE_DEVIATION:
+        return None
+    return _bond_for(process, plain, maturity, deviation)
+
+
+@compiled
+def _bond_for(process: Process, model: Model, maturity: Scalar, deviation: Scalar) -> BondNumeraire:
+    """A payoff that rises with the bonds, as a receiver's does, is bounded by the longest of them.
+
+    One that falls is bounded by cash, which is a bond that matures today.
+    """
+    assert isinstance(model, BondModel)
+    rates = process.market.final_prices(process.schedule, 1.0)
+    state = process.start(rates.shape[1]).at[: process.assets].set(rates)
+    bonds = bond_prices(model, process.schedule.horizon / 2, maturity[None], rates)[0]
+    rises = jnp.sum(_most_paid(process, state) * jnp.sign(bonds - jnp.median(bonds))) > 0
+    maturity, is_needed = jnp.where(rises, maturity, 0), deviation > WIDE_DEVIATION
+    return BondNumeraire(model=model, maturity=maturity, is_needed=is_needed)
+
+
+@numpy_unless_traced
+def _latest(times: EitherArray) -> Scalar:
+    return namespace(times).asarray(times.max())
 
 
 @compiled

@@ -24,7 +24,7 @@ from ..support.arrays import (
     stop_gradient,
     with_array_leaves,
 )
-from ..support.checks import Condition, require_type
+from ..support.checks import Condition, enforce, in_years, require_type
 from ..support.host import distinct, numpy_unless_traced
 from ..support.status import Status
 from .calendar import calendar_of
@@ -45,6 +45,8 @@ _STEP_TOLERANCE = 4.0
 _STEP_ROUNDING = 1e-3
 # A continuous barrier is exact under constant parameters. This many steps make them nearly so.
 _LEAST_WATCHED_STEPS = 56
+# With more steps than this between two dates, a warning of a slip would come far too late.
+_STEPS_WORTH_A_CHECK = 10_000
 # Skipping the steps of no length pays if some date has over this many times the usual steps.
 _IDLE_FACTOR = 2
 
@@ -81,7 +83,8 @@ class Problem:
         _check_terms(terms, model.assets)
         markets, reaches_dates = _markets(model, contract, terms, dates, stepping)
         status = Status.of([*model.conditions(), *contract.conditions(), *reaches_dates])
-        status = status.expecting([*contract.expectations(), *terms.expectations()])
+        expected = [*model._expectations(), *contract.expectations(model)]
+        status = status.expecting([in_years("the contract's dates", dates), *expected])
         schedule = schedule_of(dates)
         prepared = terms.padded(schedule.length).staged(model.assets)
         fitting, valuation = (Process(market, prepared, schedule) for market in markets)
@@ -119,7 +122,10 @@ class Problem:
     def moved(self, model: Model, elapsed: Scalar) -> Process:
         """The process under other parameters, once some time has passed. Its counts stay."""
         counts = simulation_of(self.valuation.market, "This moves the model's parameters")
+        assert isinstance(self.model, Model)
+        model = model._after(elapsed)
         mandatory = _mandatory_times(model, self.contract, self.terms, self.stepping)
+        mandatory = [*mandatory, *self.model._refining_times()]
         market = _simulation(model, mandatory, counts.equal_steps, counts.cuts)
         schedule = schedule_of(self.contract.schedule(model), self.valuation.schedule.length)
         schedule = schedule.after(elapsed, self.contract.date_speeds(model))
@@ -171,8 +177,11 @@ def _stepped(
     model: Model, dates: Array, mandatory: Sequence[EitherArray], is_watched: bool, least: int
 ) -> tuple[Simulation, Iterator[Condition]]:
     equal_steps = max(equal_steps_for(model.max_step, dates), least)
+    if equal_steps > _STEPS_WORTH_A_CHECK:
+        enforce([in_years("the contract's dates", dates)])
     if is_watched:
         equal_steps = max(equal_steps, math.ceil(_LEAST_WATCHED_STEPS / len(dates)))
+    mandatory = [*mandatory, *model._refining_times()]
     simulation = _simulation(model, mandatory, equal_steps, _cuts(mandatory, dates))
     return simulation, _short_steps(dates, model.max_step, equal_steps)
 

@@ -15,7 +15,7 @@ from ..support.arrays import TIME_ROUNDING, Index, Scalar, Tree, by_row
 from .bridge import at_barrier
 from .calendar import Calendar
 from .market import Leg, Market, Move, Waypoints
-from .numeraire import Numeraire
+from .numeraire import Units
 from .schedule import Schedule
 from .simulated import simulation_of
 
@@ -68,7 +68,7 @@ class Process(eqx.Module):
     market: Market
     terms: Terms
     schedule: Schedule
-    numeraire: Numeraire | None = None
+    numeraire: Units | None = None
     calendar: Calendar | None = None  # if the schedule has more dates than the contract
 
     @property
@@ -125,9 +125,9 @@ class Process(eqx.Module):
             move = move._replace(state=jnp.concatenate([move.state, memory]), waypoints=None)
         return self._in_units(date, state, move)
 
-    def arrival(self, state: Float[Array, "size paths"]) -> Move:
+    def arrival(self, date: Index, state: Float[Array, "size paths"]) -> Move:
         """For paths that are put on a date, and have taken no step."""
-        log_unit = None if self.numeraire is None else self.numeraire.log_value(state[:, None])
+        log_unit = None if self.numeraire is None else self._log_unit(date, state[:, None])
         return Move(state[:, None], jnp.ones(()), log_unit=log_unit)
 
     def amounts(self, time: Scalar, move: Move) -> Amounts:
@@ -174,12 +174,17 @@ class Process(eqx.Module):
         memory = jnp.where((date == 0) & (times[0] == 0), today, memory)
         return jax.lax.scan(visit, memory, move.waypoints)[0]
 
+    def _log_unit(self, date: Index, state: Array) -> Array:
+        """Units belong to a date, as its fit does, and do not move with the date's time."""
+        assert self.numeraire is not None
+        return self.numeraire.log_value(jax.lax.stop_gradient(self.schedule.time(date)), state)
+
     def _in_units(self, date: Index, state: Array, move: Move) -> Move:
         """The numeraire's growth and the ratio that undoes its drift all but cancel."""
         if self.numeraire is None:
             return move
-        before = jnp.where(date > 0, self.numeraire.log_value(state), 0)
-        after = self.numeraire.log_value(move.state)
+        before = jnp.where(date > 0, self._log_unit(date - 1, state), 0)
+        after = self._log_unit(date, move.state)
         tilt = 1 if move.tilt is None else move.tilt
         discount = move.discount * tilt * jnp.exp(after - before)
         way = move.passage
@@ -199,7 +204,7 @@ class Process(eqx.Module):
     def with_grids(self, count: int) -> "Process":
         return dataclasses.replace(self, terms=self.terms.with_grids(count))
 
-    def with_numeraire(self, numeraire: Numeraire | None) -> "Process":
+    def with_numeraire(self, numeraire: Units | None) -> "Process":
         return dataclasses.replace(self, numeraire=numeraire)
 
     def with_importance(self, girsanov_shift: Float[Array, " factors"] | None) -> "Process":

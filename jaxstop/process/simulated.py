@@ -22,7 +22,8 @@ from ..models.correlation import CorrelationRoot
 from ..models.model import AssetMoments, Model, NormalStep
 from ..sampling.draws import Draws, Noise
 from ..sampling.samplers import fixed_normals, tabulated_normals
-from ..support.arrays import Index, Scalar, by_row, safe_log, select
+from ..support.arrays import Index, Scalar, by_row, matmul, safe_divide, safe_log, select
+from ..support.settings import with_usual_promotion
 from .bridge import Passage, passage
 from .market import PILOT_PATHS, Leg, Market, Move, Pull, Waypoints
 from .schedule import Schedule
@@ -71,7 +72,7 @@ class Simulation(Market):
 
     @property
     def has_normal_steps(self) -> bool:
-        return self.size == 1 and type(self.model)._normal_step is not Model._normal_step
+        return self.size == 1 and self.model._has_normal_steps
 
     @property
     def bond_inputs(self) -> int:
@@ -110,7 +111,10 @@ class Simulation(Market):
         if self.mandatory_times is not None:
             passed = jnp.sum(self.mandatory_times <= start)
             upcoming = lax.dynamic_slice_in_dim(self.mandatory_times, passed, self.cuts.most)
-            inside = jnp.sort(jnp.append(inside, jnp.where(upcoming < end, upcoming, end)))
+            cuts = jnp.where(upcoming < end, upcoming, end)
+            if self.equal_steps > 1:
+                inside = _moving_with(jnp.concatenate([start, cuts, end]), inside)
+            inside = jnp.sort(jnp.append(inside, cuts))
         return jnp.append(start, inside), jnp.append(inside, end)
 
     def move(self, leg: Leg, state: Array, noise: Array, pull: Pull | None) -> Move:
@@ -207,8 +211,8 @@ class Simulation(Market):
         """The normals' mean under a numeraire's measure: the slope in them of its logarithm."""
 
         def log_numeraire(normals: Array) -> Scalar:
-            following, _ = self.step(start, end, state, self._correlated(normals))
-            return jnp.sum(pull.elasticities[:, None] * safe_log(following[: self.assets]))
+            following, discount = self.step(start, end, state, self._correlated(normals))
+            return jnp.sum(pull.log_worth(end, following[: self.assets], discount))
 
         # Any drift leaves the price unbiased, so a step that has no slope can do without one.
         drift = jnp.zeros((self.factors, *state.shape[1:]))
@@ -254,6 +258,24 @@ class Simulation(Market):
             )
         discount = self.model.discount(start, end, state, shocks)
         return jnp.where(has_length, following, state), jnp.where(has_length, discount, 1)
+
+
+@jax.custom_jvp
+def _moving_with(anchors: Float[Array, " anchors"], times: Float[Array, " times"]) -> Array:
+    """The times, with derivatives that are interpolated between those of the anchors around them.
+
+    A time that moved against an anchor beside it would stretch a step of next to no length, whose
+    shock then has an enormous derivative.
+    """
+    return times
+
+
+@_moving_with.defjvp
+@with_usual_promotion
+def _interpolated_speeds(primals: tuple[Array, Array], speeds: tuple[Array, Array]) -> PyTree:
+    anchors, times = primals
+    passed = jnp.clip(safe_divide(times[:, None] - anchors[:-1], jnp.diff(anchors)), 0, 1)
+    return _moving_with(anchors, times), speeds[0][0] + matmul(passed, jnp.diff(speeds[0]))
 
 
 def _with_length(start: Scalar, end: Scalar) -> Scalar:

@@ -24,10 +24,8 @@ from .layout import Plan, plan_for
 from .scheme import Scheme
 from .sweeps import Sweep, backward
 
-# Rounding adds up to this many roundings of a figure, and one of the price that it is made from.
-_LEAST_ROUNDINGS, _ROUNDINGS_A_STEP = 32, 1 / 3
-# That last is held to this many of the figure's own, which may be in other units.
-_MOST_ELASTICITY = 1000
+# Rounding adds up to this many roundings of a figure, and this many of the sums that cancel in it.
+_LEAST_ROUNDINGS, _ROUNDINGS_A_STEP, _CANCELLED_ROUNDINGS = 32, 1 / 3, 2
 # An error is in doubt if it passes this share of the price, and this share of the spot.
 _SHARE_OF_PRICE, _SHARE_OF_SPOT = 5e-3, 1e-5
 
@@ -41,7 +39,7 @@ def price_from(fine: Sweep, coarse: Sweep, law: ExactExtrapolation, given: Statu
         return namespace(sweep).stack([value, european, value - european])
 
     best, rougher = figures(fine, law.weights), figures(fine, law.rougher)
-    found = _with_error(fine.steps, best, figures(coarse, law.weights), rougher, fine.spot)
+    found = _with_error(fine.steps, best, figures(coarse, law.weights), rougher, fine.cancelled)
     status = _judged(given, fine, Estimate(found.value[0], found.stderr[0]), law)
     value, european, premium = (select(status.guard(found), row) for row in range(3))
     return Price(value.value, value.stderr, european, premium, None, None, status)
@@ -104,7 +102,7 @@ def estimates(
     """From the figures of the three runs of `slopes_of`, of which one is the price."""
     found = jax.tree.map(functools.partial(_with_error, sweep.steps), *runs)
     best, coarser, rougher = (run["price"] for run in runs)
-    found["price"] = _with_error(sweep.steps, best, coarser, rougher, sweep.spot)
+    found["price"] = _with_error(sweep.steps, best, coarser, rougher, sweep.cancelled)
     status = _judged(given, sweep, found["price"], law)
     return status.guard(found), status
 
@@ -132,25 +130,27 @@ def _with_error(
     best: EitherArray,
     coarser: EitherArray,
     rougher: EitherArray,
-    spot: EitherArray | float = 0.0,
+    cancelled: EitherArray | float = 0.0,
 ) -> Estimate:
     xp = namespace(best, coarser, rougher)
-    from_spot = xp.minimum(xp.abs(spot), _MOST_ELASTICITY * xp.abs(best))
     roundings = max(_LEAST_ROUNDINGS, _ROUNDINGS_A_STEP * steps)
-    rounding = np.finfo(real()).eps * (roundings * xp.abs(best) + from_spot)
+    rounding = np.finfo(real()).eps * (roundings * xp.abs(best) + _CANCELLED_ROUNDINGS * cancelled)
     error = xp.abs(best - coarser) + xp.abs(best - rougher) + rounding
     return Estimate(xp.asarray(best), stop_gradient(xp.asarray(error)))
 
 
 def _judged(given: Status, sweep: Sweep, price: Estimate, law: ExactExtrapolation) -> Status:
     sweep, price = stop_gradient((sweep, price))
-    least = _SHARE_OF_SPOT * abs(sweep.spot)
+    least = _SHARE_OF_SPOT * namespace(sweep).maximum(abs(sweep.spot), sweep.cancelled)
     coarse = (
-        "the lattice or the grid of dates is too coarse for this problem: give Quadrature more "
-        "points or the American more steps, or pass a key to price by Monte Carlo"
+        "the lattice, or the grid of dates or of levels, is too coarse for this problem: give "
+        "Quadrature more points, an American more steps or a store or swing more max_levels, or "
+        "pass a key to price by Monte Carlo"
     )
-    doubts = {coarse: ~(price.stderr <= _SHARE_OF_PRICE * abs(price.value) + least)}
+    status = given | failures(sweep)
+    is_fine = price.stderr <= _SHARE_OF_PRICE * abs(price.value) + least
+    doubts = {coarse: status.ok & ~is_fine}
     if len(law.weights):
         gap = abs(sweep.values[0] - sweep.values[1])
-        doubts[GRIDS_APART] = gap > law.widest_gap * abs(price.value) + least
-    return (given | failures(sweep)).doubting(doubts)
+        doubts[GRIDS_APART] = status.ok & (gap > law.widest_gap * abs(price.value) + least)
+    return status.doubting(doubts)

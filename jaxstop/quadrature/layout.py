@@ -49,6 +49,11 @@ class Plan(NamedTuple):
     zooms: Bool[Array, ""]  # whether they narrow towards today, which a policy's must not
     bump: Scalar  # added to today's price, for the derivatives in it
 
+    @property
+    def is_coarse(self) -> Bool[Array, ""]:
+        """Whether it is the run that shows the error."""
+        return self.stretch > 1
+
 
 def plan_for(purpose: Literal["price", "error", "policy"]) -> Plan:
     stretch = _STRETCH if purpose == "error" else 1
@@ -135,7 +140,7 @@ def even_lattices(today: Lattice, spread: Spread, least_spacings: ByStep, plan: 
     """Their spacing halves now and then towards today, so most steps only shift the lattice."""
     needed = lax.cummax(spread.high - spread.low) / today.points
     centre, largest = lax.stop_gradient(spread.centre), needed[-1]
-    least_cell = _least_cell(today, centre, is_certain=largest == 0)
+    least_cell = _least_cell(today, centre, plan, is_certain=largest == 0)
     widest = jnp.maximum(largest, least_cell)
     wanted = jnp.maximum(jnp.maximum(needed, lax.cummax(least_spacings)), least_cell)
     halvings = jnp.maximum(jnp.floor(jnp.log2(widest / wanted)), 0) * plan.zooms
@@ -152,7 +157,8 @@ def bent_lattices(today: Lattice, spread: Spread, barriers: Barriers, plan: Plan
     high = jnp.maximum(high, centre + cover * (highest - centre))
     # The bend that puts the centre on the middle node; a logarithm has already done as much.
     bend = 0 if today.positive else 2 * jnp.log((high - centre) / (centre - low))[-1]
-    extra = today.points * _least_cell(today, centre, is_certain=lowest == highest) - (high - low)
+    least_cell = _least_cell(today, centre, plan, is_certain=lowest == highest)
+    extra = today.points * least_cell - (high - low)
     low, high = low - jnp.maximum(extra, 0) / 2, high + jnp.maximum(extra, 0) / 2
     for side, level in stop_gradient(barriers).items():
         limit = side * today.coordinate_of(level)
@@ -172,9 +178,13 @@ def _unit(today: Lattice) -> Scalar | float:
     return 1.0 if today.positive else abs(today.origin)
 
 
-def _least_cell(today: Lattice, centres: ByStep, is_certain: Bool[Array, ""]) -> Scalar:
+def _least_cell(today: Lattice, centres: ByStep, plan: Plan, is_certain: Bool[Array, ""]) -> Scalar:
+    """A cell this short is longer than the spread asks for, and its error is of first order.
+
+    So the coarser run doubles it.
+    """
     size = _unit(today) + abs(centres).max()
-    rounding = _LEAST_CELL * jnp.finfo(centres.dtype).eps * size
+    rounding = jnp.where(plan.is_coarse, 2, 1) * _LEAST_CELL * jnp.finfo(centres.dtype).eps * size
     return jnp.where(is_certain, _CERTAIN_CELL * jnp.where(size > 0, size, 1), rounding)
 
 

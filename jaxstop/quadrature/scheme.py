@@ -91,5 +91,8 @@ def _obstacle(process: Process) -> str | None:
     if process.memory_size:
         return "the payoff remembers the path, and the state must be one number"
     if market.factors > 1 and not market.has_normal_steps:
-        return f"the model's step takes {market.factors} normals, and your own must take one"
+        return (
+            f"the model takes {market.factors} normals a step, and one with your own step or "
+            "discount must take one"
+        )
     return None

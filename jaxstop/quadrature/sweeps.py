@@ -25,6 +25,8 @@ from .steps import Step
 
 # A plot spans this share of the last lattice, or about three standard deviations each way.
 _PLOTTED_SHARE = 0.5
+# A slope is read over this many times fewer nodes than the lattice has, to each side.
+_SLOPE_SHARE = 16
 
 
 class Values(NamedTuple):
@@ -36,6 +38,7 @@ class Values(NamedTuple):
 
     level: Float[Array, "rows 1"]
     rest: OnLattice
+    cancelled: Scalar  # see `Sweep`
 
 
 class Sweep(eqx.Module):
@@ -43,6 +46,8 @@ class Sweep(eqx.Module):
 
     values: Float[Array, " rows"]  # today's
     spot: Scalar
+    # How large the sums are that cancel in the values. Their rounding stays in what is left.
+    cancelled: Scalar
     usual_prices: Float[Array, " 2"]  # the range to plot over
     outruns: Bool[Array, ""]  # whether some step went further than its sum followed it
     steps: int = eqx.field(static=True)
@@ -51,7 +56,7 @@ class Sweep(eqx.Module):
 @compiled
 def backward(scheme: Scheme, plan: Plan) -> tuple[Sweep, Table]:
     """Also gives the continuation values on each date."""
-    terms, last = scheme.process.terms, scheme.process.schedule.last
+    terms, last = scheme.process.terms.roughened(plan.is_coarse), scheme.process.schedule.last
     stepper, steps = scheme.laid_out(plan)
 
     def step_back(step: Step, values: Values) -> Values:
@@ -59,14 +64,16 @@ def backward(scheme: Scheme, plan: Plan) -> tuple[Sweep, Table]:
         of_one = jnp.broadcast_to(worth.of_one, scheme.points)
         moved, kept = worth.of_values[:, middle, None], of_one[middle]
         rest = (worth.of_values - moved) + (of_one - kept) * values.level + worth.cash
-        return Values(kept * values.level + moved, rest)
+        return Values(kept * values.level + moved, rest, values.cancelled)
 
     def onto_date_before(date: Array, values: Values) -> Values:
         leg = fetch(steps, date)
         arrival, continuation = select(leg, -1), in_memory(values.level + values.rest)
         today = Date(date, date >= last)
         gains = decide(terms, today, arrival.end, arrival.after, continuation, scheme.parts)
-        return _over(leg, step_back, Values(values.level, values.rest + gains), reverse=True)
+        cancelled = jnp.maximum(values.cancelled, _cancelled(arrival.after, continuation + gains))
+        arrived = Values(values.level, values.rest + gains, cancelled)
+        return _over(leg, step_back, arrived, reverse=True)
 
     # A derivative redoes each date, and so keeps only the values between them.
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -74,7 +81,8 @@ def backward(scheme: Scheme, plan: Plan) -> tuple[Sweep, Table]:
         earlier = when(date <= last, functools.partial(onto_date_before, date), values)
         return earlier, (values.level + values.rest)[:-1]
 
-    nothing = Values(jnp.zeros((terms.modes + 1, 1)), jnp.zeros((terms.modes + 1, scheme.points)))
+    rows = terms.modes + 1
+    nothing = Values(jnp.zeros((rows, 1)), jnp.zeros((rows, scheme.points)), jnp.zeros(()))
     dates = jnp.arange(len(steps.start), dtype=jnp.int32)
     values, continuations = lax.scan(turn, nothing, dates, reverse=True)
     table = Table(select(steps.after, (slice(None), -1)), continuations)
@@ -83,7 +91,19 @@ def backward(scheme: Scheme, plan: Plan) -> tuple[Sweep, Table]:
     spot, final = steps.after.origin[0, 0], select(steps.after, (-1, -1))
     low, high = final.prices(_PLOTTED_SHARE * final.nodes[[0, -1]])
     usual = jnp.stack([jnp.minimum(low, spot), jnp.maximum(high, spot)])
-    return Sweep(today, spot, lax.stop_gradient(usual), outruns, stepper.steps), table
+    cancelled = values.cancelled + terms.payoff.cancelled(today[0], spot)
+    cancelled, usual = lax.stop_gradient((cancelled, usual))
+    return Sweep(today, spot, cancelled, usual, outruns, stepper.steps), table
+
+
+def _cancelled(lattice: Lattice, values: OnLattice) -> Scalar:
+    """Around the middle: a value, and the price's worth of whatever the value is a holding of."""
+    middle, reach = lattice.points // 2, lattice.points // _SLOPE_SHARE
+    low, high = lattice.prices(lattice.nodes[[middle - reach, middle + reach]])
+    holdings = safe_divide(values[:, middle + reach] - values[:, middle - reach], high - low)
+    # A lattice of one point shows no slope, and one unit is taken to be held.
+    holdings = jnp.where(high > low, holdings, values[:, middle] != 0)
+    return lax.stop_gradient(jnp.max(abs(values[:, middle]) + abs(holdings * (low + high) / 2)))
 
 
 class ForwardSweep(LazyProfile):

@@ -14,7 +14,8 @@ from ..backend import polynomials, projection
 from ..backend.tiles import sum_tiles
 from ..support.arrays import Count, Numbers, each_path, inner, matmul
 from ..support.checks import as_count, as_flag
-from ..support.staging import example, stage
+from ..support.either_mode import stage_differentiable
+from ..support.staging import example
 from ..support.user_code import as_function
 
 MAX_DEGREE = 20
@@ -172,7 +173,8 @@ class FunctionBasis(Basis):
         return jnp.concatenate([each_path(self.function, inputs[:split]), inputs[split:]]) * weight
 
     def staged(self, count_features: Callable[[], int]) -> Basis:
-        function = stage(lambda x: jnp.asarray(self.function(x)), example(count_features()))
+        point = example(count_features())
+        function = stage_differentiable(lambda x: jnp.asarray(self.function(x)), point)
         return FunctionBasis(function, payoff=self.payoff)
 
 

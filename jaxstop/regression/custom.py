@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..backend.paths_last import on_paths
-from ..support.staging import example, stage
+from ..support.either_mode import stage_differentiable
+from ..support.staging import example
 from .bases import Basis
 from .basis_matrix import Targets
 from .regressor import LaterFit, Points, Regressor, Sample
@@ -48,7 +49,7 @@ class CustomRegressor(Regressor):
         if not callable(function):
             raise ValueError(f"fit must return a function of one point; got {function!r}.")
         # Staging turns what a closure holds into arrays, which a policy can keep for each date.
-        staged = stage(lambda x: jnp.ravel(function(x)), example(len(points.inputs)))
+        staged = stage_differentiable(lambda x: jnp.ravel(function(x)), example(len(points.inputs)))
         if staged.result.shape != targets.shape[:1]:
             raise ValueError(
                 f"What fit returns must give a value for each of the {len(targets)} modes at one "

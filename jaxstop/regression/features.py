@@ -18,7 +18,8 @@ from ..backend.rows import largest_rows
 from ..contracts.payoffs import Prices, Vanilla
 from ..support.arrays import Count, Numbers, Scalar, by_row
 from ..support.checks import as_count, as_flag, require_type
-from ..support.staging import Staged, example, stage
+from ..support.either_mode import stage_differentiable
+from ..support.staging import Staged, example
 from ..support.user_code import as_function
 
 # Merging more ranks than this takes too long to compile.
@@ -168,7 +169,8 @@ class FunctionFeatures(Features):
         return FunctionFeatures(self._staged_function(state_size))
 
     def _staged_function(self, state_size: int) -> Staged:
-        return stage(lambda *a: jnp.asarray(self.function(*a)), example(), example(state_size))
+        arguments = example(), example(state_size)
+        return stage_differentiable(lambda *a: jnp.asarray(self.function(*a)), *arguments)
 
 
 FeaturesLike: TypeAlias = Features | Callable[[Array, Array], Numbers]

@@ -1,4 +1,4 @@
-"""Format 2: a policy as a tree of named classes and their fields, with its arrays set apart.
+"""Formats 2 and 3: a policy as a tree of named classes and their fields, with its arrays set apart.
 
 Whatever a policy's decisions depend on is in the file, the order of its basis included.
 """
@@ -15,7 +15,6 @@ from ..contracts import (
     american,
     custom,
     functions,
-    inventory,
     memory,
     note,
     payoffs,
@@ -23,6 +22,7 @@ from ..contracts import (
     swaption,
     swing,
     terms,
+    trades,
 )
 from ..contracts.contract import SelfContained
 from ..designs import measures
@@ -30,7 +30,7 @@ from ..induction import learned, methods, regressions
 from ..induction.policy import Policy
 from ..induction.rule import Learnt
 from ..models import curve, hull_white, libor_market, model
-from ..process.numeraire import Numeraire
+from ..process.numeraire import BondNumeraire, Numeraire
 from ..quadrature import lattice
 from ..regression import (
     bases,
@@ -57,7 +57,7 @@ _RATE_MODELS = hull_white.HullWhite, libor_market.LiborMarket
 CLASSES: dict[str, type] = {
     kind.__name__: kind
     for kind in (
-        *(Policy, Status, Learnt, Numeraire, linear.LinearFit),
+        *(Policy, Status, Learnt, Numeraire, BondNumeraire, linear.LinearFit),
         *(standardization.Scaling, standardization.Whitening, standardization.Limits),
         *(methods.LongstaffSchwartz, methods.TsitsiklisVanRoy),
         *(methods.Quadrature, lattice.Lattice, lattice.Table),
@@ -76,8 +76,8 @@ CLASSES: dict[str, type] = {
         *(terms.SingleExercise, american.RichardsonGrids, swing.RepeatedExercise),
         *(swing.ObligedExercise, stopping.ForcedStop, note.IssuersCall, custom.CustomTerms),
         *(
-            inventory.Inventory,
-            inventory.Trades,
+            trades.Inventory,
+            trades.Trades,
             payoffs.Constant,
             payoffs.Spot,
             memory.Forfeitable,

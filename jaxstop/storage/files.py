@@ -19,7 +19,8 @@ from . import version1
 from .archive import read_archive, write_archive
 from .description import decode, encode
 
-FORMAT, VERSION = "jaxstop policy", 2
+# Version 3 adds classes and fields to version 2, so one reader serves both.
+FORMAT, VERSION = "jaxstop policy", 3
 
 
 def save(policy: Policy, path: str | os.PathLike[str]) -> None:

@@ -39,6 +39,7 @@ TIME_ROUNDING = 1e-6
 ANY_RANK = 32
 
 _NUMBERS = "a real number or a regular array of them"
+_SHAPES = {0: "one number", 1: "one number or a list of them"}
 _IN_YEARS = "in years from today (jaxstop.year_fractions converts calendar dates)"
 
 
@@ -70,12 +71,14 @@ def as_array(name: str, value: object, max_rank: int = 0) -> Array:
         raise ValueError(
             f"{name} must be {_IN_YEARS if is_calendar else _NUMBERS}, got {value!r}."
         ) from None
+    if max_rank == 1 and hasattr(value, "columns") and array.shape[1:] == (1,):
+        array = array[:, 0]  # A table of one column.
     if array.ndim > max_rank:
-        wanted = f"have at most {max_rank} axes" if max_rank else "be one number"
-        raise ValueError(
-            f"{name} must {wanted}, got shape {array.shape}. Use jax.vmap for a batch."
-        )
-    return jnp.asarray(array, real()) if is_traced(array) else to_device(array.astype(float))
+        wanted = _SHAPES.get(max_rank, f"an array of at most {max_rank} axes")
+        raise ValueError(f"{name} must be {wanted}, got shape {array.shape}.")
+    if is_traced(array):
+        return jnp.asarray(array, real())
+    return all_to_device(array.astype(float), committed_device(value))
 
 
 def to_device(array: EitherArray | np.number) -> Array:
@@ -83,17 +86,32 @@ def to_device(array: EitherArray | np.number) -> Array:
     return all_to_device(array)
 
 
-def all_to_device(tree: PyTree) -> PyTree:
-    """`to_device` for every array of a tree, in one transfer."""
+def all_to_device(tree: PyTree, device: jax.Device | None = None) -> PyTree:
+    """`to_device` for every array of a tree, in one transfer, onto `device` if it is given."""
     leaves, structure = jax.tree.flatten(tree)
     places = [n for n, leaf in enumerate(leaves) if isinstance(leaf, EitherArray | np.generic)]
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         copies = [
             np.array(leaves[n], jax.dtypes.canonicalize_dtype(leaves[n].dtype)) for n in places
         ]
-        for place, array in zip(places, jax.device_put(copies), strict=True):
+        for place, array in zip(places, jax.device_put(copies, device), strict=True):
             leaves[place] = array
     return jax.tree.unflatten(structure, leaves)
+
+
+def committed_device(tree: PyTree) -> jax.Device | None:
+    """The first device that an array has been put on, by `jax.device_put` for one."""
+    for leaf in jax.tree.leaves(tree):
+        if is_committed(leaf):
+            return next(iter(leaf.devices()))
+    return None
+
+
+def is_committed(leaf: object) -> bool:
+    """An array that is spread over a mesh belongs to no one device."""
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return False
+    return leaf.committed and isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding)
 
 
 def with_array_leaves(tree: Tree) -> Tree:

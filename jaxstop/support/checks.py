@@ -19,6 +19,10 @@ ANY: Domain = (-math.inf, math.inf)
 POSITIVE: Domain = (1e-30, math.inf)
 NON_NEGATIVE: Domain = (0.0, math.inf)
 
+# A spreadsheet counts dates in days since 1900, so today's is over the first of these. Times that
+# are all past the second are likely to be calendar years.
+_SERIAL_DATE, _CALENDAR_YEAR = 10_000, 1900
+
 # Matched as text, since postponed annotations are text.
 _REAL_HINT = re.compile(r"(\w+\.)*(float|Float|Array|ndarray)")
 
@@ -39,6 +43,35 @@ def within(name: str, value: EitherArray | float, domain: Domain = ANY) -> Condi
         f"{name} must be {demand}",
         lambda xp, x: xp.all(xp.isfinite(x) & (x >= low) & (x <= high)),
         (value,),
+    )
+
+
+def valid_limit(name: str, value: EitherArray | float, domain: Domain = ANY) -> Condition:
+    """`within`, for a limit that may be infinite, and then never binds."""
+    low, high = domain
+    wording = "a number" if domain == ANY else f"{low:g} or more"
+    return Condition(
+        f"{name} must be {wording}, or inf for no limit",
+        lambda xp, x: xp.all((x >= low) & (x <= high) & (x > -math.inf)),
+        (value,),
+    )
+
+
+def no_percentage(name: str, value: EitherArray | float, too_large: float) -> Condition:
+    return Condition(
+        f"{name} is {too_large:g} or more in size, which is {too_large:.0%}. If it is a "
+        "percentage, divide it by 100",
+        lambda xp, x: ~xp.any(abs(x) >= too_large),
+        (value,),
+    )
+
+
+def in_years(name: str, times: EitherArray) -> Condition:
+    return Condition(
+        f"{name} lie thousands of years ahead. If they are a spreadsheet's serial dates or "
+        "calendar years, give years from today in their place, as jaxstop.year_fractions does",
+        lambda xp, t: ~(xp.any(t > _SERIAL_DATE) | xp.all(t > _CALENDAR_YEAR) & (t.size > 0)),
+        (times,),
     )
 
 
@@ -107,6 +140,11 @@ class Checked(eqx.Module):
         """The closed interval allowed for each field that has one."""
         return {}
 
+    @property
+    def _limit_fields(self) -> tuple[str, ...]:
+        """The fields that may be infinite."""
+        return ()
+
     def conditions(self) -> Iterator[Condition]:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -115,7 +153,8 @@ class Checked(eqx.Module):
                 value = value.levels()
             is_number = isinstance(value, float | int) or eqx.is_array(value)
             if is_number and (field.name in self.domains or not field.metadata.get("static")):
-                yield within(field.name, value, self.domains.get(field.name, ANY))
+                check = valid_limit if field.name in self._limit_fields else within
+                yield check(field.name, value, self.domains.get(field.name, ANY))
 
     def levels(self) -> Array | None:
         """The numbers to which an owner's domain applies, when this stands in for a number."""

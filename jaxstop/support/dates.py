@@ -9,7 +9,7 @@ from typing import Literal, Protocol, TypeAlias, TypeGuard, runtime_checkable
 
 import numpy as np
 
-_DAY = datetime.timedelta(days=1)
+_DAY, _HOUR = datetime.timedelta(days=1), datetime.timedelta(hours=1)
 # Such as 03/04/2027 or 3.4.27.
 _YEAR_LAST = re.compile(r"\d\d?[/.-]\d\d?[/.-](\d\d){1,2}\b")
 _YEAR_FIRST = re.compile(r"\d{4}[/.-]\d\d?[/.-]\d\d?")
@@ -24,47 +24,72 @@ class QuantLibDate(Protocol):
     def fractionOfDay(self) -> float: ...
 
 
-CalendarDate: TypeAlias = datetime.date | np.datetime64 | str | QuantLibDate
+@runtime_checkable
+class PandasPeriod(Protocol):
+    ordinal: int
+
+    def to_timestamp(self) -> datetime.datetime: ...
+
+
+CalendarDate: TypeAlias = datetime.date | np.datetime64 | str | QuantLibDate | PandasPeriod
+DayCount: TypeAlias = Literal["actual/365", "actual/360", "30/360", "30E/360", "actual/actual"]
 
 
 def year_fractions(
     dates: CalendarDate | Iterable[CalendarDate],
     *,
     today: CalendarDate,
-    day_count: Literal["actual/365", "actual/360", "30/360", "actual/actual"] = "actual/365",
+    day_count: DayCount = "actual/365",
 ) -> np.ndarray:
     """Calendar dates as times in years from today.
 
-    A time of day counts, except under "30/360". Clocks are read in the time zone of `today`, if
-    both it and the date have one. No date is moved for a holiday.
+    A time of day counts, except under "30/360" and "30E/360". Dates that have a time zone are
+    read on the clocks of one zone: that of `today`, or if it has none, that of the first of them.
+    No date is moved for a holiday.
 
     **Arguments:**
 
-    - `dates`: one date or many: `datetime`, NumPy, pandas or QuantLib dates, or ISO text.
+    - `dates`: one date or many: `datetime`, NumPy, pandas or QuantLib dates, or ISO text. A
+      pandas `Period` stands for its start.
     - `today`: the date of the valuation, in any of those forms.
-    - `day_count`: "actual/365" (fixed), "actual/360", "30/360" (bond basis) or "actual/actual"
-      (ISDA).
+    - `day_count`: "actual/365" (fixed), "actual/360", "30/360" (bond basis), "30E/360" (Eurobond
+      basis) or "actual/actual" (ISDA).
 
     **Returns:** a NumPy array in the shape of `dates`. A date before today is negative.
 
     >>> year_fractions(["2027-03-15", "2027-12-15"], today="2026-12-15", day_count="30/360")
     array([0.25, 1.  ])
     """
-    if not isinstance(day_count, str) or day_count.lower() not in _DAY_COUNTS:
+    name = next((name for name in _DAY_COUNTS if name.lower() == str(day_count).lower()), None)
+    if name is None:
         raise ValueError(f"day_count must be one of {list(_DAY_COUNTS)}; got {day_count!r}.")
-    years_between, start = _DAY_COUNTS[day_count.lower()], _as_datetime("today", today)
+    start, ends = _as_datetime("today", today), _as_datetimes(dates)
+    zone = next((moment.tzinfo for moment in (start, *ends.flat) if moment.tzinfo), None)
 
-    def fractions(item: object) -> np.ndarray:
-        if isinstance(item, np.ndarray) and not item.ndim:
-            item = item[()]
-        if _is_sequence(item):
-            return np.array([fractions(entry) for entry in item])
-        end = _as_datetime("dates", item)
-        if start.tzinfo and end.tzinfo:
-            end = end.astimezone(start.tzinfo)
-        return np.array(years_between(start.replace(tzinfo=None), end.replace(tzinfo=None)))
+    def fraction(end: datetime.datetime) -> float:
+        counts_whole_days = name.startswith("30")
+        if zone and end.tzinfo and not (counts_whole_days and _may_be_summer_time(end, zone)):
+            end = end.astimezone(zone)
+        return _DAY_COUNTS[name](start.replace(tzinfo=None), end.replace(tzinfo=None))
 
-    return fractions(dates)
+    return np.array([fraction(end) for end in ends.flat]).reshape(ends.shape)
+
+
+def _may_be_summer_time(moment: datetime.datetime, zone: datetime.tzinfo) -> bool:
+    """ISO text gives an offset and no zone. An hour's change must not move midnight's date."""
+    own, other = moment.utcoffset(), zone.utcoffset(None)
+    return own is not None and other is not None and abs(own - other) <= _HOUR
+
+
+def _as_datetimes(dates: object) -> np.ndarray:
+    if hasattr(dates, "columns"):  # A table iterates over its columns' names.
+        table = np.asarray(dates, object)
+        dates = table[:, 0] if table.shape[1] == 1 else table
+    if isinstance(dates, np.ndarray) and not dates.ndim:
+        dates = dates[()]
+    if _is_sequence(dates):
+        return np.array([_as_datetimes(entry).tolist() for entry in dates], object)
+    return np.array(_as_datetime("dates", dates), object)
 
 
 def is_calendar_value(value: object) -> bool:
@@ -72,7 +97,7 @@ def is_calendar_value(value: object) -> bool:
     if isinstance(value, str):
         return bool(_YEAR_FIRST.match(value.strip()) or _YEAR_LAST.match(value.strip()))
     kinds = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, QuantLibDate
-    return isinstance(value, kinds)
+    return isinstance(value, (*kinds, PandasPeriod))
 
 
 def _is_sequence(value: object) -> TypeGuard[Iterable[object]]:
@@ -82,7 +107,10 @@ def _is_sequence(value: object) -> TypeGuard[Iterable[object]]:
 
 
 def _as_datetime(name: str, value: object) -> datetime.datetime:
-    if isinstance(value, np.datetime64 | datetime.date) and value == value:  # NaT is unequal
+    value = value.to_timestamp() if isinstance(value, PandasPeriod) else value
+    if isinstance(value, datetime.datetime) and value == value:  # NaT is unequal
+        return datetime.datetime.combine(value.date(), value.timetz())
+    if isinstance(value, np.datetime64 | datetime.date) and value == value:
         text = value.isoformat() if isinstance(value, datetime.date) else str(value)
     elif isinstance(value, QuantLibDate) and value.serialNumber():
         day = datetime.datetime(value.year(), value.month(), value.dayOfMonth())
@@ -111,8 +139,15 @@ def _as_datetime(name: str, value: object) -> datetime.datetime:
 
 def _thirty_360(start: datetime.datetime, end: datetime.datetime) -> float:
     first = min(start.day, 30)
-    last = min(end.day, 30) if first == 30 else end.day
-    return (end.year - start.year) + (end.month - start.month) / 12 + (last - first) / 360
+    return _in_months_of_30(start, end, (min(end.day, 30) if first == 30 else end.day) - first)
+
+
+def _thirty_e_360(start: datetime.datetime, end: datetime.datetime) -> float:
+    return _in_months_of_30(start, end, min(end.day, 30) - min(start.day, 30))
+
+
+def _in_months_of_30(start: datetime.datetime, end: datetime.datetime, days: int) -> float:
+    return (end.year - start.year) + (end.month - start.month) / 12 + days / 360
 
 
 def _actual_actual(start: datetime.datetime, end: datetime.datetime) -> float:
@@ -127,5 +162,6 @@ _DAY_COUNTS: dict[str, Callable[[datetime.datetime, datetime.datetime], float]] 
     "actual/365": lambda start, end: (end - start) / _DAY / 365,
     "actual/360": lambda start, end: (end - start) / _DAY / 360,
     "30/360": _thirty_360,
+    "30E/360": _thirty_e_360,
     "actual/actual": _actual_actual,
 }

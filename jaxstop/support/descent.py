@@ -25,6 +25,9 @@ _PATIENCE, _NO_PROGRESS = 5, 0.999
 _LEAPS = (1.0, 2.0, 3.0, 4.0, 6.0, 8.0)
 # The slopes are estimates too, so this share of any residual always looks removable.
 _SLOPE_NOISE = 0.02
+# A fit that misses by more than this many times the noise may be a local minimum. Other starts lie
+# this far from the first along every coordinate, and are given up this near to the best point.
+_FAR_FROM_EXACT, _RESTART_DISTANCE, _SAME_MINIMUM = 3.0, 1.5, 0.2
 
 
 class NoPrice(ValueError):
@@ -37,31 +40,61 @@ class Trial(NamedTuple):
     point: Array
     residuals: Array
     stderr: Array
+    noise: Array  # for each residual, the size that cannot be told from 0
     jacobian: Array
+    is_reliable: bool  # False where the prices are too uncertain to judge a fit by
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """The best trial has the lowest."""
+        return not self.is_reliable, self.loss
 
     @property
     def loss(self) -> float:
         return float(np.sum(np.asarray(self.residuals, float) ** 2) / 2)
 
-    def noise(self, tolerance: float) -> float:
-        return max(tolerance * len(self.residuals) ** 0.5, float(np.linalg.norm(self.stderr)))
+    @property
+    def fits(self) -> bool:
+        return self._is_within(1)
 
-    def flat_coordinates(self, tolerance: float) -> np.ndarray:
+    @property
+    def is_nearly_exact(self) -> bool:
+        return self._is_within(_FAR_FROM_EXACT)
+
+    def _is_within(self, multiple_of_noise: float) -> bool:
+        is_small = np.abs(self.residuals) <= multiple_of_noise * np.asarray(self.noise)
+        return self.is_reliable and bool(is_small.all())
+
+    def is_better_than(self, other: "Trial") -> bool:
+        """By more than the noise."""
+        if self.is_reliable != other.is_reliable:
+            return self.is_reliable
+        gain = np.linalg.norm(other.residuals) - np.linalg.norm(self.residuals)
+        return bool(gain > np.linalg.norm(self.noise))
+
+    @property
+    def flat_coordinates(self) -> np.ndarray:
         """Those along which the slope gives no guidance."""
-        least = max(self.noise(tolerance), _SLOPE_NOISE * (2 * self.loss) ** 0.5)
-        return np.flatnonzero(np.linalg.norm(self.jacobian, axis=0) <= least)
+        return np.flatnonzero(self._is_unclear(np.asarray(self.jacobian).T))
 
-    def fits(self, tolerance: float) -> bool:
-        return bool(np.linalg.norm(self.residuals) <= self.noise(tolerance))
-
-    def has_converged(self, tolerance: float) -> bool:
-        """Whether what the parameters could still remove of the residuals is lost in the noise."""
+    @property
+    def has_converged(self) -> bool:
+        """Whether what the parameters could still remove of each residual is lost in its noise."""
         residuals, jacobian = np.asarray(self.residuals, float), np.asarray(self.jacobian, float)
-        removable = jacobian @ np.linalg.lstsq(jacobian, residuals, rcond=1e-4)[0]
-        least = max(self.noise(tolerance), _SLOPE_NOISE * np.linalg.norm(residuals))
-        is_stationary = np.linalg.norm(removable) <= least
-        has_slope = np.linalg.norm(jacobian) > self.noise(tolerance)
-        return self.fits(tolerance) or bool(is_stationary and has_slope)
+        # In units of their own slopes, so that a parameter with a small one still counts.
+        slopes = np.delete(jacobian, self._dead_coordinates, 1)
+        slopes /= np.linalg.norm(slopes, axis=0)
+        removable = slopes @ np.linalg.lstsq(slopes, residuals, rcond=1e-4)[0]
+        return self.fits or bool(self.is_reliable and slopes.size and self._is_unclear(removable))
+
+    @property
+    def _dead_coordinates(self) -> np.ndarray:
+        return np.flatnonzero(np.all(np.asarray(self.noise) >= np.abs(self.jacobian).T, 1))
+
+    def _is_unclear(self, changes: np.ndarray) -> np.ndarray:
+        """For changes of the residuals along the last axis."""
+        least = np.maximum(np.asarray(self.noise), _SLOPE_NOISE * (2 * self.loss) ** 0.5)
+        return np.all(np.abs(changes) <= least, -1)
 
 
 class _Stop(Exception):
@@ -75,19 +108,24 @@ class Search:
     attempt: Callable[[Array], Trial]
     best: Trial
     max_steps: int
-    tolerance: float
     on_step: Callable[[], object]
     steps: int = 0
+    starts: int = 1
 
     @property
     def has_converged(self) -> bool:
-        return self.best.has_converged(self.tolerance)
+        return self.best.has_converged
 
     def by_trust_region(self) -> None:
-        """Descend, and go on from wherever a leap off a plateau does better."""
-        self._descend()
-        while not self.best.fits(self.tolerance) and self._leap():
-            self._descend()
+        """Descend, go on from wherever a leap off a plateau does better, and try other starts."""
+        first = np.asarray(self.best.point, float)
+        self._descend(self.best)
+        while not self.best.fits and self._leap():
+            self._descend(self.best)
+        for offset in _restart_offsets(len(first)):
+            if self.best.is_nearly_exact or self.steps == self.max_steps:
+                break
+            self._restart(first + offset)
 
     def by_optax(
         self, optimizer: optax.GradientTransformation, loss: Callable[[Array], Array]
@@ -101,7 +139,7 @@ class Search:
             change, state = chosen.update(gradient, state, trial.point, **extras)
             return trial.point + change, state
 
-        if not self.best.fits(self.tolerance):
+        if not self.best.fits:
             self._leap()
         # Some optimisers start with weakly typed arrays, which would compile a second time.
         trial, state = self.best, with_array_leaves(chosen.init(self.best.point))
@@ -113,27 +151,46 @@ class Search:
         self.steps += 1
         self.on_step()
         trial = self.attempt(point)
-        self.best = min(self.best, trial, key=lambda trial: trial.loss)
+        self.best = min(self.best, trial, key=lambda trial: trial.rank)
         return trial
 
-    def _descend(self) -> None:
+    def _restart(self, point: np.ndarray) -> None:
+        known = self.best
+        with contextlib.suppress(NoPrice):
+            self._descend(self._visit(to_device(point)), known)
+            self.starts += 1
+        if known.has_converged and not (self.best.fits or self.best.is_better_than(known)):
+            self.best = known
+
+    def _descend(self, start: Trial, known: Trial | None = None) -> None:
+        """Until there is nothing to gain, or the way only leads to a `known` minimum."""
         # Imported here, since it would add a fifth of a second to importing the package.
         from scipy.optimize import least_squares
 
         # Steps are taken from zero, which makes the first trust region one unit wide.
-        origin, latest, idle = np.asarray(self.best.point, float), self.best, 0
+        origin, latest, lowest, idle = np.asarray(start.point, float), start, start, 0
+        nowhere = np.full(start.residuals.shape, np.inf)
+
+        def is_back() -> bool:
+            if known is None or lowest.rank < known.rank:
+                return False
+            return bool(np.abs(np.subtract(lowest.point, known.point)).max() < _SAME_MINIMUM)
 
         def residuals(step: np.ndarray) -> np.ndarray:
-            nonlocal latest, idle
-            if self.has_converged or self.steps == self.max_steps or idle == _PATIENCE:
+            nonlocal latest, lowest, idle
+            is_spent = self.steps == self.max_steps or idle == _PATIENCE
+            if lowest.has_converged or is_spent or is_back():
                 raise _Stop
             if step.any():
-                enough = _NO_PROGRESS * self.best.loss
+                enough = _NO_PROGRESS * lowest.loss
                 try:
                     latest = self._visit(to_device(origin + step))
                 except NoPrice:
-                    return np.full(latest.residuals.shape, np.inf)
+                    return nowhere
+                if lowest.is_reliable and not latest.is_reliable:
+                    return nowhere
                 idle = 0 if latest.loss < enough else idle + 1
+                lowest = min(lowest, latest, key=lambda trial: trial.rank)
             return np.asarray(latest.residuals, float)
 
         with contextlib.suppress(_Stop), np.errstate(all="ignore"):
@@ -142,12 +199,16 @@ class Search:
     def _leap(self) -> bool:
         """Try ever further along the flat coordinates, until that does better."""
         start = self.best
-        ways = itertools.product(_LEAPS, start.flat_coordinates(self.tolerance), (1, -1))
+        ways = itertools.product(_LEAPS, start.flat_coordinates, (1, -1))
         for length, coordinate, sign in itertools.islice(ways, self.max_steps - self.steps):
             leap = sign * length * (np.arange(len(start.point)) == coordinate)
             with contextlib.suppress(NoPrice):
-                trial = self._visit(to_device(np.asarray(start.point) + leap))
-                gain = np.linalg.norm(start.residuals) - np.linalg.norm(trial.residuals)
-                if gain > start.noise(self.tolerance):
+                if self._visit(to_device(np.asarray(start.point) + leap)).is_better_than(start):
                     return True
         return False
+
+
+def _restart_offsets(size: int) -> list[np.ndarray]:
+    """All coordinates down and all up; then every second one down, and the other way round."""
+    patterns = [np.ones(size), (-1.0) ** np.arange(size)][:size]
+    return [sign * _RESTART_DISTANCE * pattern for pattern in patterns for sign in (-1, 1)]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .arrays import EitherArray, Tree, all_to_device, is_traced, namespace
+from .arrays import EitherArray, Tree, all_to_device, committed_device, is_traced, namespace
 from .settings import Arguments, Result, with_usual_promotion
 
 
@@ -23,9 +23,10 @@ def numpy_unless_traced(function: Callable[Arguments, Result]) -> Callable[Argum
     def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         if is_traced((arguments, options)):
             return jitted(*arguments, **options)
+        device = committed_device((arguments, options))
         arguments, options = _on_arrays(np.asarray, (arguments, options))
         with np.errstate(all="ignore"):
-            return all_to_device(function(*arguments, **options))
+            return all_to_device(function(*arguments, **options), device)
 
     return with_usual_promotion(wrapper)
 

@@ -11,10 +11,19 @@ from collections.abc import Callable, Hashable, Iterator
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
 from .arrays import EitherArray, real
+
+# The operations that JAX itself exports, and those that it makes random keys with.
+_PLAIN = {"random_wrap", "random_unwrap"} | {
+    primitive.name
+    for module in (core.primitives, jax.lax)
+    for primitive in vars(module).values()
+    if isinstance(primitive, core.Primitive)
+}
 
 
 class Operations:
@@ -30,6 +39,20 @@ class Operations:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Operations) and self._key == other._key
+
+    @functools.cached_property
+    def equations(self) -> list[JaxprEqn]:
+        """All of them, with those inside loops, branches and calls."""
+        return list(_equations(self.jaxpr))
+
+    @functools.cached_property
+    def names(self) -> set[str]:
+        return {equation.primitive.name for equation in self.equations}
+
+    @property
+    def are_plain(self) -> bool:
+        """Whether they only compute. A callback or another library's operation may do more."""
+        return self.names <= _PLAIN and not self.jaxpr.effects
 
 
 class Staged(eqx.Module):
@@ -86,11 +109,15 @@ def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     return Staged(values, Operations(jaxpr, result))
 
 
-def has_staged_code(tree: PyTree) -> bool:
+def staged_in(tree: PyTree) -> list[Staged]:
     def is_staged(node: object) -> bool:
         return isinstance(node, Staged)
 
-    return any(map(is_staged, jax.tree.leaves(tree, is_staged)))
+    return list(filter(is_staged, jax.tree.leaves(tree, is_staged)))
+
+
+def has_staged_code(tree: PyTree) -> bool:
+    return bool(staged_in(tree))
 
 
 def example(*shape: int) -> jax.ShapeDtypeStruct:
@@ -103,6 +130,13 @@ def on_its_own(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
     inputs = [Var(atom.aval) for atom in equation.invars]
     equations = [equation.replace(invars=[*inputs])]
     return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=equation.outvars)
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
 
 
 def _shape_of(atom: Var | Literal) -> jax.ShapeDtypeStruct:

@@ -43,6 +43,11 @@ def without_warnings() -> Iterator[None]:
         _is_quiet.reset(token)
 
 
+def warn(doubt: str) -> None:
+    if not _is_quiet.get():
+        warnings.warn(f"{doubt}.", AccuracyWarning, _users_level(inspect.currentframe()))
+
+
 class Status(eqx.Module):
     """`ok` and `doubtful` are arrays and work under `jit`; `message` is for people."""
 
@@ -71,14 +76,18 @@ class Status(eqx.Module):
         doubts = Status.flagging(flags)
         return Status(self.failed, self.reasons, self.doubts | doubts if self.doubts else doubts)
 
+    def doubting_only_if_ok(self) -> "Status":
+        doubts = jax.tree.map(lambda applies: applies & self.ok[..., None], self.doubts)
+        return Status(self.failed, self.reasons, doubts)
+
     @staticmethod
     def flagging(flags: Mapping[str, EitherArray]) -> "Status":
         """From each reason to whether it applies."""
-        failed = namespace(flags).stack(list(flags.values()))
+        failed = namespace(flags).stack(list(flags.values()), -1)
         return Status(failed, tuple(flags))
 
     def __or__(self, other: "Status") -> "Status":
-        failed = namespace(self, other).concatenate([self.failed, other.failed])
+        failed = namespace(self, other).concatenate([self.failed, other.failed], -1)
         doubts = self.doubts | other.doubts if self.doubts and other.doubts else None
         return Status(failed, self.reasons + other.reasons, doubts or self.doubts or other.doubts)
 
@@ -100,11 +109,11 @@ class Status(eqx.Module):
 
     @property
     def message(self) -> str:
-        """For each element its first failure, since later ones follow from it; or its doubts."""
+        """For each element its first failure, since later ones follow from it, and its doubts."""
         lines = []
         for index in np.ndindex(self.failed.shape[:-1]):
             doubts = self.doubts._applying(index) if self.doubts else []
-            reasons = self._applying(index)[:1] or doubts
+            reasons = self._applying(index)[:1] + doubts
             lines += [(f"element {list(index)}: " if index else "") + reason for reason in reasons]
         return "; ".join(lines) or "ok"
 
@@ -115,11 +124,9 @@ class Status(eqx.Module):
         return [("warning", self.message)] if self.doubtful.any() else []
 
     def warn(self) -> None:
-        """Of any doubt that is not hidden by a trace."""
-        is_visible = self.doubts and not is_traced(self) and not _is_quiet.get()
-        if is_visible and jax.device_get(self).doubtful.any():
-            level = _users_level(inspect.currentframe())
-            warnings.warn(f"{self.message}.", AccuracyWarning, level)
+        """Of any doubt that is not hidden by a trace. A slip in the input may explain a NaN."""
+        if self.doubts and not is_traced(self) and np.asarray(self.doubts.failed).any():
+            warn(self.message)
 
     def _applying(self, index: tuple[int, ...]) -> list[str]:
         return list(dict.fromkeys(itertools.compress(self.reasons, np.asarray(self.failed)[index])))

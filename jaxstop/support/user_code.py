@@ -11,11 +11,15 @@ from jaxtyping import Array, PyTree
 
 
 def has_user_code(tree: PyTree) -> bool:
-    """Whether a tree holds a function or a module from outside this package."""
+    """Whether a tree holds a function or a module from outside this package.
+
+    A function in a static field is no part of the tree, so its holder has `_has_static_function`.
+    """
 
     def is_foreign(node: object) -> bool:
         is_code = isinstance(node, eqx.Module) or (callable(node) and not isinstance(node, Mesh))
-        return is_code and not type(node).__module__.startswith("jaxstop.")
+        is_ours = type(node).__module__.startswith("jaxstop.")
+        return is_code and (not is_ours or getattr(node, "_has_static_function", False))
 
     return any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..backend.rows import weighted_row_sum
 from ..process.process import amounts_on
@@ -19,6 +19,8 @@ _ALLOWANCE = 2
 _ERRORS, _SHARE_OF_PRICE, _SHARE_OF_SPOT, _LEAST_PATHS = 5.0, 1e-3, 1e-6, 1024
 # The mean rests on few paths if it is as noisy as that of so many equal ones, and such a share.
 _FEW_PATHS, _SMALL_SHARE = 200, 2e-3
+# A grid of levels that loses more than this share of the price casts doubt on it.
+_DOUBTFUL_LOSS = 2e-3
 
 GRIDS_APART = (
     "the grids of exercise dates are too far apart to extrapolate from: use more steps, and "
@@ -33,6 +35,8 @@ class Figures(NamedTuple):
     european: Estimate
     premium: Estimate
     hedge: Estimate
+    grid_loss: Estimate  # to a grid of levels
+    randomness: Estimate  # the share of paths that end elsewhere than their neighbour
     # With several grids alone:
     finest: Estimate | None = None  # the first one's value
     grid_gap: Estimate | None = None  # less the second's
@@ -47,7 +51,9 @@ class Figures(NamedTuple):
             lost = weighted_row_sum(valuer.extrapolation.weights, gaps)
             value, allowance = finest + lost, _ALLOWANCE * lost
             extras = [finest, gaps[0], allowance, finest + allowance]
-        return jnp.stack([value, ledger.european, value - ledger.european, ledger.hedge, *extras])
+        differs = (ledger.state[0] != jnp.roll(ledger.state[0], 1)).astype(value.dtype)
+        checks = ledger.hedge, ledger.grid_loss, differs
+        return jnp.stack([value, ledger.european, value - ledger.european, *checks, *extras])
 
     @staticmethod
     def of(means: Estimate) -> "Figures":
@@ -58,6 +64,7 @@ class Yardsticks(eqx.Module):
     """What is known of a price without any paths."""
 
     payoff_today: Scalar  # 0 unless today is one of the dates
+    is_alive: Bool[Array, ""]  # False if today's prices are past a barrier that is always watched
     spot: Scalar  # the largest
     widest_gap: Scalar
     is_option: bool = eqx.field(static=True)
@@ -74,7 +81,9 @@ class Yardsticks(eqx.Module):
         payoff = jnp.where(is_open, amounts_on(terms, process.assets, first, state)[0], 0)
         spot, widest_gap = abs(prices).max(), valuer.extrapolation.widest_gap
         kind = terms.is_option, terms.issuer_decides, terms.has_european
-        return Yardsticks(payoff[0], spot, widest_gap, *kind)
+        barriers = terms.payoff.continuous_barriers().items()
+        is_alive = jnp.all(jnp.array([(side * (x - prices) > 0).all() for side, x in barriers]))
+        return Yardsticks(payoff[0], is_alive, spot, widest_gap, *kind)
 
 
 def doubts(figures: Figures, known: Yardsticks, paths: int) -> dict[str, EitherArray]:
@@ -94,6 +103,16 @@ def doubts(figures: Figures, known: Yardsticks, paths: int) -> dict[str, EitherA
     found |= {
         "the control variate does not average zero, so paths that matter are missing: use more "
         "paths, and importance=True in the method": is_real(abs(hedge.value), hedge.stderr),
+        f"the grid of levels loses over {_DOUBTFUL_LOSS:.1%} of the value: raise max_levels, or "
+        "round the volumes to multiples of one unit": is_real(
+            abs(figures.grid_loss.value), figures.grid_loss.stderr
+        )
+        & (abs(figures.grid_loss.value) > _DOUBTFUL_LOSS * abs(price)),
+        "no path paid anything, so the price is 0 with no measure of its error: if the contract "
+        "can pay, use more paths, and importance=True in the method": (price == 0)
+        & (error == 0)
+        & (figures.randomness.value > 0)
+        & known.is_alive,
     }
     if known.is_option:
         carriers = min(_FEW_PATHS, _SMALL_SHARE * paths)

@@ -22,6 +22,7 @@ from ..support.display import Rows, numbers
 from ..support.host import numpy_unless_traced
 from ..support.progress import tick
 from ..support.settings import with_usual_promotion
+from ..support.staging import has_staged_code
 from ..support.status import Status
 from .estimate import Estimate, PathSums, from_replicates
 from .evidence import Figures, Yardsticks, doubts
@@ -92,18 +93,26 @@ class Price(Estimate):
         return _is_loss(self.premium, self.european.value, issuer_decides)
 
     def _by_date(self, row: int) -> Float[Array, "..."] | None:
-        rows = self._profile
-        if isinstance(rows, LazyProfile):
-            assert self.policy is not None
-            count = self.policy.dates.shape[-1]
-
-            def find(profile: LazyProfile, status: Status) -> Array:
-                return status.guard(profile.by_date()[:, :count])
-
-            for _ in self.value.shape:  # The axes of any `vmap` that made this result.
-                find = jax.vmap(find)
-            rows = with_usual_promotion(find)(rows, self.status)
+        rows = self._rows_by_date()
         return None if rows is None or row >= rows.shape[-2] else _row_of(rows, row)
+
+    def _rows_by_date(self) -> Float[Array, "..."] | None:
+        if not isinstance(self._profile, LazyProfile):
+            return self._profile
+        assert self.policy is not None
+        count = self.policy.dates.shape[-1]
+
+        def find(profile: LazyProfile, status: Status) -> Array:
+            return status.guard(profile.by_date()[:, :count])
+
+        for _ in self.value.shape:  # The axes of any `vmap` that made this result.
+            find = jax.vmap(find)
+        return with_usual_promotion(find)(self._profile, self.status)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A traced function cannot be pickled, so the figures that need one are found now."""
+        is_traced_code = has_staged_code(self._profile)
+        return vars(self) | ({"_profile": self._rows_by_date()} if is_traced_code else {})
 
     def _for(self, terms: Terms | Yardsticks) -> "Price":
         """Without the figures that mean nothing for these terms."""

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from ..backend.chunks import Batch, Chunks, Placement
 from ..backend.fusion import in_memory, unfused
 from ..backend.loops import when
-from ..backend.rows import over_neighbours, weighted_row_sum
-from ..contracts.terms import ByMode, Date
+from ..backend.rows import over_neighbours, row_sum, weighted_row_sum
+from ..contracts.terms import Amounts, ByMode, Date
 from ..induction.bellman import Decision
 from ..induction.boundary import boundary_width, margin_terms
 from ..induction.rule import Rule
@@ -41,6 +41,7 @@ class Ledger(NamedTuple):
     tilt: Float[Array, " paths"] | None  # the likelihood ratio that is part of the discount
     value: Float[Array, "grids paths"]
     hedge: Float[Array, " paths"]  # the control variate that the first grid's value is net of
+    grid_loss: Float[Array, " paths"]  # about what a grid of levels has cost
     european: Float[Array, " paths"]  # the value of having a choice on the last date alone
     # For each date: `path_checks`, the weight of the paths that act, and any level and cash flow.
     by_date: Float[Array, "dates figures"]
@@ -96,6 +97,7 @@ class Valuer(eqx.Module):
             tilt=None if self.process.numeraire is None else ones,
             value=jnp.zeros((terms.grids, batch.size)),
             hedge=nothing,
+            grid_loss=nothing,
             european=nothing,
             by_date=jnp.zeros((schedule.length, CHECKS + (3 if terms.has_profile else 1))),
         )
@@ -113,7 +115,7 @@ class Valuer(eqx.Module):
         fixed_amounts = stop_gradient(process).amounts(time, move)
         continuation = rule.continuation(date, Points(seen.features, fixed_amounts))
         decision = fixed_rule.decide(date, *own_side((fixed_amounts, continuation)))
-        decision = decision._replace(actions=rule.actions(date, own_side(seen.amounts)))
+        decision = decision.paying(rule.actions(date, own_side(seen.amounts)))
 
         control = rule.control_variate(date, seen, continuation)
         cash, position, acting = act(decision, ledger.position, rule.terms.issuer_decides)
@@ -131,6 +133,12 @@ class Valuer(eqx.Module):
         paid = discount * weight * by_grid(cash) - hedge
         if own.rebate is not None:
             paid += by_grid(held * own.rebate)
+        grid_loss = ledger.grid_loss
+        if not rule.terms.is_exact:
+            lost = _lost_to_the_grid(
+                fixed_rule, date, *own_side((fixed_amounts, continuation)), decision
+            )
+            grid_loss += stop_gradient(discount * weight * row_sum(ledger.position * lost))
         chance = weight if tilt is None else weight * tilt
         profile = [chance * by_grid(acting)[0]]
         if rule.terms.has_profile:
@@ -148,9 +156,19 @@ class Valuer(eqx.Module):
             tilt,
             ledger.value + in_memory(paid),
             ledger.hedge + stop_gradient(hedge[0]),
+            grid_loss,
             ledger.european + discount * weight * european_cash,
             put(ledger.by_date, date, stop_gradient(totals)),
         )
+
+
+def _lost_to_the_grid(
+    rule: Rule, date: Array, amounts: Amounts, continuation: ByMode, decision: Decision
+) -> ByMode:
+    """By how much less the fit values the same trades on a grid that is twice as rough."""
+    decision, continuation = stop_gradient((decision, continuation))
+    rougher = rule.terms.roughened().actions(Date(date, date >= rule.last), amounts)
+    return decision.realised(continuation) - decision.paying(rougher).realised(continuation)
 
 
 def act(

@@ -1,0 +1,418 @@
+"""What must hold wherever two features meet: every model, contract, identity and engine, in pairs.
+
+A new feature is one more entry in `MODELS`, `CONTRACTS` or `IDENTITIES`.
+"""
+
+import functools
+import itertools
+import pickle
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxstop as js
+
+DATES = np.array([0.21, 0.5, 0.74, 1.02])
+PERIODS = np.array([1.0, 2.01, 3.0, 4.02, 5.0])
+PATHS = 2**16
+# Two figures may differ by this many of their errors, and no error may pass this share of them.
+ERRORS, MOST_ERROR = 4, 0.05
+
+
+class Setting(NamedTuple):
+    """How a problem is stated. Only `elapsed` and `bump` change what it is worth."""
+
+    money: float = 1.0  # units to the usual one
+    clock: float = 1.0  # likewise of time
+    as_function: bool = False
+    elapsed: float = 0.0
+    bump: float = 0.0  # added to the volatility, as a share of it
+
+    def times(self, times):
+        return (np.asarray(times) - self.elapsed) * self.clock
+
+    def rate(self, rate):
+        return np.asarray(rate) / self.clock
+
+    def volatility(self, volatility):
+        return np.asarray(volatility) * (1 + self.bump) / self.clock**0.5
+
+    def curve(self, values):
+        return js.Curve(self.times([0.4, 0.9, 3.0]), values)
+
+    def put(self, strike=104.0):
+        strike *= self.money
+        return functools.partial(_put, strike) if self.as_function else js.Put(strike)
+
+
+def _put(strike, t, x):
+    return jnp.maximum(strike - x[0], 0)
+
+
+def _less(strike, t, x):
+    return x[0] - strike
+
+
+class OwnModel(js.Model):
+    """It takes sub-steps, and reads a curve."""
+
+    spot: float
+    rate: js.Curve
+    volatility: float
+    longest_step: float = eqx.field(static=True)
+
+    positive = True
+
+    @property
+    def max_step(self):
+        return self.longest_step
+
+    def step(self, start, end, state, normals):
+        deviation = self.volatility * jnp.sqrt(end - start)
+        return state * jnp.exp(
+            self.rate.integral(start, end) + deviation * (normals - deviation / 2)
+        )
+
+
+class OwnMerton(js.Merton):
+    pass
+
+
+class OwnHullWhite(js.HullWhite):
+    pass
+
+
+def _rates(s):
+    return s.curve(s.rate([0.03, 0.04, 0.05]))
+
+
+def _black_scholes(s):
+    dividends = js.CashDividends(s.times([0.6]), [2 * s.money])
+    volatility = s.curve(s.volatility([0.3, 0.2, 0.25]))
+    return js.BlackScholes(100 * s.money, _rates(s), volatility, cash_dividends=dividends)
+
+
+def _merton(s, kind=js.Merton):
+    return kind(100 * s.money, s.rate(0.04), s.volatility(0.2), s.rate(0.5), -0.1, 0.15)
+
+
+def _heston(s):
+    variance, steps = s.rate(0.05), round(16 / s.clock)
+    terms = s.rate(0.04), variance, s.rate(1.5), variance, s.rate(0.4), -0.6
+    return js.Heston(100 * s.money, *terms, steps_per_year=steps)
+
+
+def _forward_curve(s, volatility=0.5, speed=2.0):
+    forwards = s.curve(s.money * np.array([95, 108, 101]))
+    return js.ClewlowStrickland(
+        forwards, s.rate(0.04), s.volatility(volatility), s.rate(speed), 0.3
+    )
+
+
+def _hull_white(s, speed=0.05, volatility=0.012, kind=js.HullWhite):
+    return kind(_rates(s), s.rate(speed), s.rate(s.volatility(volatility)), -0.5)
+
+
+def _market_model(s):
+    times = np.append(0, s.times(PERIODS))
+    return js.LiborMarket(times, s.rate(0.045), s.volatility(0.4), 0.7)
+
+
+class Market(NamedTuple):
+    make: object
+    has_lattice: bool = True
+    is_of_rates: bool = False
+
+
+MODELS = {
+    "Black-Scholes": Market(_black_scholes),
+    "Bachelier": Market(
+        lambda s: js.Bachelier(100 * s.money, s.rate(0.04), s.volatility(25 * s.money))
+    ),
+    "Merton": Market(_merton),
+    "subclass of Merton": Market(functools.partial(_merton, kind=OwnMerton)),
+    "mean-reverting": Market(
+        lambda s: js.MeanReverting(
+            100 * s.money,
+            s.rate(0.04),
+            s.volatility(0.4),
+            s.rate(2),
+            s.curve(s.money * np.array([95, 110, 100])),
+        )
+    ),
+    "forward curve": Market(_forward_curve),
+    "own model": Market(
+        lambda s: OwnModel(100 * s.money, _rates(s), s.volatility(0.3), 0.11 * s.clock)
+    ),
+    "forward curve, two factors": Market(lambda s: _forward_curve(s, [0.5, 0.15], [3, 0]), False),
+    "Heston": Market(_heston, False),
+    "Hull-White": Market(_hull_white, True, True),
+    "subclass of Hull-White": Market(functools.partial(_hull_white, kind=OwnHullWhite), True, True),
+    "Hull-White, two factors": Market(
+        lambda s: _hull_white(s, [0.05, 0.6], [0.012, 0.008]), False, True
+    ),
+    "market model": Market(_market_model, False, True),
+}
+
+
+class Plant(js.CustomContract):
+    dates: jax.Array
+    fuel: float
+
+    modes = 2
+
+    def actions(self, date, mode, x):
+        margin = x[0] - self.fuel
+        return [
+            js.Action(mode * margin),
+            js.Action((1 - mode) * (margin - self.fuel / 30), 1 - mode),
+        ]
+
+
+def _knock_out(s, continuous):
+    return js.Bermudan(js.KnockOut(s.put(), 125 * s.money, continuous=continuous), s.times(DATES))
+
+
+def _store(s):
+    injection = (lambda level: 3.1 + 0 * level) if s.as_function else 3.1
+    return js.Storage(s.times(DATES), 7, injection, 4.3, initial=2, final=1, injection_cost=s.money)
+
+
+def _note(s):
+    redemption = js.RunningAverage(functools.partial(_less, -10 * s.money))
+    terms = s.times(DATES), 2 * s.money, redemption, s.money * np.array([np.inf, 112, 111, 110])
+    return js.CallableNote(*terms, observations=s.times(np.arange(1, 11) / 10))
+
+
+class Trade(NamedTuple):
+    make: object
+    has_lattice: bool = True
+    is_on_rates: bool = False
+    has_function: bool = True  # whether it can be stated with a function in place of a built-in
+
+
+CONTRACTS = {
+    "Bermudan": Trade(lambda s: js.Bermudan(s.put(), s.times(DATES))),
+    "American": Trade(lambda s: js.American(s.put(), s.times(DATES[-1]), steps=24)),
+    "swing": Trade(
+        lambda s: js.Swing(s.put(), s.times(DATES), rights=2, refraction=0.27 * s.clock)
+    ),
+    "barrier on the dates": Trade(functools.partial(_knock_out, continuous=False)),
+    "continuous barrier": Trade(functools.partial(_knock_out, continuous=True)),
+    "average": Trade(lambda s: js.Bermudan(js.RunningAverage(s.put()), s.times(DATES)), False),
+    "stopping": Trade(lambda s: js.Stopping(s.put(), s.times(DATES), running=-0.3 * s.money)),
+    "store": Trade(_store),
+    "supply": Trade(
+        lambda s: js.VolumeSwing(
+            90 * s.money, s.times(DATES), daily_max=3.3, daily_min=1, total_min=7, total_max=10
+        ),
+        has_function=False,
+    ),
+    "note": Trade(_note, False, has_function=False),
+    "own contract": Trade(lambda s: Plant(s.times(DATES), 97 * s.money), has_function=False),
+    "swaption": Trade(
+        lambda s: js.BermudanSwaption(
+            s.rate(0.048),
+            s.times(PERIODS[:-1] - 0.01),
+            s.times(5),
+            False,
+            100 * s.money,
+            periods=s.times(PERIODS),
+        ),
+        True,
+        True,
+        False,
+    ),
+    "swap": Trade(
+        lambda s: js.Swap(s.rate(0.03), s.times(PERIODS), True, 100 * s.money), True, True, False
+    ),
+    "callable bond": Trade(
+        lambda s: js.CallableNote(s.times(PERIODS), 5 * s.money, 100 * s.money, 100 * s.money),
+        True,
+        True,
+        False,
+    ),
+}
+
+
+class Case(NamedTuple):
+    model: str
+    contract: str
+    identity: str
+    engine: str
+
+    def problem(self, **setting):
+        setting = Setting(**setting)
+        return MODELS[self.model].make(setting), CONTRACTS[self.contract].make(setting)
+
+    @property
+    def options(self):
+        return {"key": jax.random.key(0), "paths": PATHS} if self.engine == "Monte Carlo" else {}
+
+    def price(self, **setting):
+        return js.price(*self.problem(**setting), **self.options)
+
+    @property
+    def is_possible(self):
+        model, contract = MODELS[self.model], CONTRACTS[self.contract]
+        has_lattice = model.has_lattice and contract.has_lattice
+        needs = {
+            "lattice against Monte Carlo": has_lattice and self.engine == "Monte Carlo",
+            "built-in against a function": contract.has_function,
+            "bounds around the price": self.engine == "Monte Carlo",
+            "exposure against the price": self.engine == "Monte Carlo",
+        }
+        has_engine = has_lattice or self.engine == "Monte Carlo"
+        return (
+            model.is_of_rates == contract.is_on_rates
+            and has_engine
+            and needs.get(self.identity, True)
+        )
+
+
+def agree(name, one, other, share, size=None):
+    """Within their errors and a share of their size. A float stands for a figure with no error."""
+    values = [float(getattr(x, "value", x)) for x in (one, other)]
+    error = np.hypot(*(float(getattr(x, "stderr", 0)) for x in (one, other)))
+    size = max(abs(values[1]), size or 0)
+    assert error <= MOST_ERROR * size, f"{name}: the error {error:.3g} is too large for {values}"
+    assert abs(values[0] - values[1]) <= ERRORS * error + share * size, (
+        f"{name}: {values} ± {error:.3g}"
+    )
+
+
+def between_engines(case):
+    agree("price", case.price(), case._replace(engine="lattice").price(), 3e-3)
+
+
+def greeks_against_bumps(case):
+    model, contract = case.problem()
+    found, price = js.greeks(model, contract, **case.options), case.price()
+    agree("price", found.price, price, 2e-3)
+
+    def slope(name, step):
+        up, down = (case.price(**{name: x}) for x in (step, -step))
+        return (up.value - down.value) / (2 * step)
+
+    # A figure that is next to nothing is judged beside this share of the price.
+    size = 0.2 * abs(float(price))
+    agree("theta", found.theta, slope("elapsed", 0.008), 0.05, size)
+    if found.vega is not None:
+        levels, slopes = (
+            getattr(x.volatility, "values", x.volatility) for x in (model, found.sensitivities)
+        )
+        scaled = js.Estimate((levels * slopes.value).sum(), (levels * slopes.stderr).sum())
+        agree("vega", scaled, slope("bump", 0.05), 0.03, size)
+
+
+def gradient_against_greeks(case):
+    model, contract = case.problem()
+    slopes = eqx.filter_grad(lambda x: js.price(x, contract, **case.options).value)(model)
+    found = js.greeks(model, contract, **case.options)
+    rates = slopes.forwards if isinstance(model, js.LiborMarket) else slopes.rate
+    agree(
+        "rho", found.rho, getattr(rates, "values", rates).sum(), 0.03, abs(float(found.price)) / 2
+    )
+
+
+def under_jit(case):
+    model, contract = case.problem()
+    agree(
+        "price",
+        eqx.filter_jit(lambda: js.price(model, contract, **case.options))(),
+        case.price(),
+        1e-3,
+    )
+
+
+def under_vmap(case):
+    (model, contract), (bumped, _) = case.problem(), case.problem(bump=0.1)
+    both = jax.tree.map(lambda *x: jnp.stack(x), model, bumped)
+    found = jax.vmap(lambda x: js.price(x, contract, **case.options))(both)
+    last = js.Estimate(found.value[1], found.stderr[1])
+    assert found.status.ok.all(), found.status
+    agree("price", last, case.price(bump=0.1), 1e-2 if found.status.doubtful.any() else 2e-3)
+
+
+def in_a_book(case):
+    model, contract = case.problem()
+    # Without a key, eight of one form are priced side by side.
+    other, count = case.problem(money=1.01)[1], 1 if case.options else 7
+    book = js.price(model, [contract] * count + [other], **case.options)
+    agree("first", js.Estimate(book.value[0], book.stderr[0]), case.price(), 2e-3)
+    last = js.Estimate(book.value[-1], book.stderr[-1])
+    agree("last", last, js.price(model, other, **case.options), 2e-3)
+
+
+def as_a_function(case):
+    agree("price", case.price(as_function=True), case.price(), 1e-3)
+
+
+def rescaled(case):
+    for money, clock in ((1e-3, 4.0), (3e4, 0.25)):
+        found = case.price(money=money, clock=clock)
+        agree("price", js.Estimate(found.value / money, found.stderr / money), case.price(), 1e-3)
+
+
+def saved(case):
+    (model, contract), fresh = case.problem(), case.price()
+    with tempfile.TemporaryDirectory() as folder:
+        js.save(fresh.policy, Path(folder) / "policy")
+        loaded = js.load(Path(folder) / "policy")
+    unpickled = pickle.loads(pickle.dumps(fresh))
+    np.testing.assert_array_equal(unpickled.exercise_probability, fresh.exercise_probability)
+    options = case._replace(engine="Monte Carlo").options
+    values = [js.price(model, contract, policy=x, **options) for x in (loaded, unpickled.policy)]
+    assert values[0].value == values[1].value
+    agree("price", values[0], fresh, 3e-3)
+
+
+def within_bounds(case):
+    found = js.bounds(*case.problem(), outer_paths=256, inner_paths=256, **case.options)
+    agree("lower", found.lower, case.price(), 0.03)
+    agree("upper", found.upper, case.price(), 0.05)
+    assert found.lower.value <= found.upper.value + ERRORS * found.upper.stderr
+
+
+def exposure_today(case):
+    found = js.exposure(*case.problem(), [0.0, 0.1], **case.options)
+    for time in range(2):
+        net = found.expected_positive.value[time] + found.expected_negative.value[time]
+        agree(f"value at time {time}", net, case.price(), 0.015)
+
+
+IDENTITIES = {
+    "lattice against Monte Carlo": between_engines,
+    "Greeks against the price and bumps": greeks_against_bumps,
+    "gradient against the Greeks": gradient_against_greeks,
+    "eager against jit": under_jit,
+    "a loop against vmap": under_vmap,
+    "a book against its members": in_a_book,
+    "built-in against a function": as_a_function,
+    "money and time rescaled": rescaled,
+    "saved against fresh": saved,
+    "bounds around the price": within_bounds,
+    "exposure against the price": exposure_today,
+}
+
+
+def covering(strength, seed=0):
+    """Few cases, among which every possible choice of `strength` features meets at least once."""
+    product = itertools.product(MODELS, CONTRACTS, IDENTITIES, ("lattice", "Monte Carlo"))
+    cases = [case for case in itertools.starmap(Case, product) if case.is_possible]
+    cases = [cases[n] for n in np.random.RandomState(seed).permutation(len(cases))]
+    meetings = {case: set(itertools.combinations(case, strength)) for case in cases}
+    left, chosen = set().union(*meetings.values()), []
+    while left:
+        chosen.append(max(cases, key=lambda case: len(meetings[case] & left)))
+        left -= meetings[chosen[-1]]
+    return chosen
+
+
+def check(case):
+    IDENTITIES[case.identity](case)
