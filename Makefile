@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow test-all lint docs
+.PHONY: demo test test-slow test-all test-version lint docs
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/python -m jaxstop
@@ -10,9 +10,13 @@ test: $(VENV)/.installed-test
 	$(VENV)/bin/python -m pytest --numprocesses=2 -m "not slow"
 
 test-slow: $(VENV)/.installed-test
-	$(VENV)/bin/python -m pytest --numprocesses=2 --dist=load -m slow
+	$(VENV)/bin/python -m pytest --numprocesses=2 -m slow
 
 test-all: test test-slow
+
+# What depends on the version of JAX.
+test-version: $(VENV)/.installed-test
+	$(VENV)/bin/python -m pytest -m "every_jax and not slow"
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .

@@ -3,6 +3,7 @@
 import argparse
 import os
 import statistics
+import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -32,7 +33,8 @@ def start(description, cpu_devices=1):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
     quick = parser.parse_args().quick
-    jax.config.update("jax_num_cpu_devices", cpu_devices)
+    if jax.config.jax_num_cpu_devices < cpu_devices:
+        jax.config.update("jax_num_cpu_devices", cpu_devices)
     print(description.splitlines()[0])
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, with {cores} CPU core(s)")
@@ -45,7 +47,7 @@ def all_devices():
 
 def once(function, pause=0.25):
     # BLAS and XLA both keep idle threads spinning, which would slow whatever is timed next.
-    time.sleep(pause)
+    time.sleep(0 if "--quick" in sys.argv else pause)
     begin = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - begin
