@@ -15,7 +15,7 @@ import jaxstop as js
 from jaxstop.backend import polynomials
 from jaxstop.regression import standardization
 from jaxstop.storage import archive
-from jaxstop.storage.description import CLASSES
+from jaxstop.storage.schema import RECORDS
 
 from . import saved_policies
 from .common import (
@@ -102,9 +102,19 @@ def test_a_file_keeps_its_meaning_when_the_code_is_tuned(monkeypatch):
     np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-3)
 
 
-def test_the_classes_and_fields_of_the_current_format_are_unchanged():
-    fields = {name: [f.name for f in dataclasses.fields(kind)] for name, kind in CLASSES.items()}
+def test_the_records_and_fields_of_the_current_format_are_unchanged():
+    fields = {name: list(record.attributes) for name, record in RECORDS.items()}
     assert fields == json.loads((FIXTURES / "fields_v3.json").read_text())
+
+
+def test_a_record_holds_all_of_its_class_but_what_no_policy_sets():
+    left_out = {
+        (name, field.name)
+        for name, record in RECORDS.items()
+        for field in dataclasses.fields(record.kind)
+        if field.name not in record.attributes.values()
+    }
+    assert left_out == {("HullWhite", "_elapsed"), ("Inventory", "is_rough")}
 
 
 def test_own_functions_are_supplied_again(tmp_path):

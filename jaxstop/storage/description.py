@@ -1,6 +1,6 @@
-"""Formats 2 and 3: a policy as a tree of named classes and their fields, with its arrays set apart.
+"""Turn a policy into a tree of records, for JSON, with its arrays set apart; and back again.
 
-Whatever a policy's decisions depend on is in the file, the order of its basis included.
+The file holds all that the policy's decisions depend on, even the order of its basis functions.
 """
 
 import dataclasses
@@ -11,94 +11,22 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
-from ..contracts import (
-    american,
-    custom,
-    functions,
-    memory,
-    note,
-    payoffs,
-    stopping,
-    swaption,
-    swing,
-    terms,
-    trades,
-)
 from ..contracts.contract import SelfContained
-from ..designs import measures
-from ..induction import learned, methods, regressions
+from ..contracts.functions import Accumulator
+from ..contracts.payoffs import Payoff
+from ..contracts.terms import Terms
 from ..induction.policy import Policy
-from ..induction.rule import Learnt
-from ..models import curve, hull_white, libor_market, model
-from ..process.numeraire import BondNumeraire, Numeraire
-from ..quadrature import lattice
-from ..regression import (
-    bases,
-    features,
-    linear,
-    network,
-    overview,
-    perceptron,
-    spline,
-    standardization,
-    summaries,
-)
-from ..sampling import samplers, sobol
+from ..models.model import Model
+from ..regression.bases import Hermite
+from ..regression.linear import LinearFit
+from ..regression.network import NetworkFit
 from ..support.arrays import to_device, with_array_leaves
 from ..support.checks import require_type
-from ..support.status import Status
 from ..support.user_code import as_tree
+from .schema import RECORDS, SUPPLIED_WHOLE, USER_CODE
 from .version1 import Arrays
 
-_RATE_MODELS = hull_white.HullWhite, libor_market.LiborMarket
-
-# A file can name these classes and no others. Their names and fields are the format. A new field
-# needs a default, which older files get; any other change needs a new version and an upgrade.
-CLASSES: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
-        *(Policy, Status, Learnt, Numeraire, BondNumeraire, linear.LinearFit),
-        *(standardization.Scaling, standardization.Whitening, standardization.Limits),
-        *(methods.LongstaffSchwartz, methods.TsitsiklisVanRoy),
-        *(methods.Quadrature, lattice.Lattice, lattice.Table),
-        *(regressions.LeastSquares, regressions.PseudoRegression),
-        *(learned.Network, network.NetworkFit, perceptron.Perceptron),
-        *(overview.Overview, overview.Leaders, overview.Suggested, overview.SwapRates),
-        *(measures.LogNormal, measures.Normal, measures.Simulated),
-        *(samplers.Independent, samplers.Antithetic, sobol.Sobol),
-        *(bases.Hermite, bases.FunctionBasis, spline.Spline),
-        *(features.RawPrices, features.LogPrices, features.Largest, features.Smallest),
-        *(features.Underlying, features.FunctionFeatures, features.Tempered, model.AssetMoments),
-        *(summaries.OrderStatistics, summaries.BasketMoments, summaries.ProbedFeatures),
-        *(payoffs.Put, payoffs.Call, payoffs.MaxCall, payoffs.MinPut, payoffs.SpreadCall),
-        *(payoffs.BasketPut, payoffs.BasketCall, payoffs.GeometricPut, payoffs.GeometricCall),
-        *(functions.FunctionPayoff, functions.Accumulator, memory.RunningAverage, memory.KnockOut),
-        *(terms.SingleExercise, american.RichardsonGrids, swing.RepeatedExercise),
-        *(swing.ObligedExercise, stopping.ForcedStop, note.IssuersCall, custom.CustomTerms),
-        *(
-            trades.Inventory,
-            trades.Trades,
-            payoffs.Constant,
-            payoffs.Spot,
-            memory.Forfeitable,
-        ),
-        *(swaption.SwapValue, swaption.BermudanSwaption, curve.Curve, *_RATE_MODELS),
-    )
-}
-
-# The fields that hold a user's code, and the argument of `load` that supplies it again.
-_USER_CODE = {
-    ("FunctionFeatures", "function"): "features",
-    ("Suggested", "function"): "features",
-    ("FunctionBasis", "function"): "basis",
-    ("FunctionPayoff", "function"): "payoff",
-    ("Accumulator", "payoff"): "payoff",
-    ("Accumulator", "update"): "payoff",
-    ("SwapValue", "model"): "model",
-    ("CustomTerms", "table"): "contract",
-}
-# These may hold several functions, so all their code comes from the `contract`.
-_SUPPLIED_WHOLE = stopping.ForcedStop, note.IssuersCall, custom.CustomTerms
+_NAMES = {record.kind: name for name, record in RECORDS.items()}
 
 
 class Missing(eqx.Module):
@@ -139,7 +67,7 @@ def decode(description: PyTree, arrays: Arrays, supplied: Mapping[str, object]) 
     )
 
 
-def _with_code(policy: Policy, contract: object) -> terms.Terms:
+def _with_code(policy: Policy, contract: object) -> Terms:
     saved = policy._terms
     if contract is None:
         return saved
@@ -154,12 +82,12 @@ def _with_code(policy: Policy, contract: object) -> terms.Terms:
 
 def _linear_fits(policy: Policy) -> PyTree:
     fits = policy._learnt and policy._learnt.fits
-    return fits.linear if isinstance(fits, network.NetworkFit) else fits
+    return fits.linear if isinstance(fits, NetworkFit) else fits
 
 
 def _exponents(policy: Policy) -> np.ndarray | None:
     basis, fits = policy.method.basis, _linear_fits(policy)
-    if not isinstance(basis, bases.Hermite) or not isinstance(fits, linear.LinearFit):
+    if not isinstance(basis, Hermite) or not isinstance(fits, LinearFit):
         return None
     assert fits.standardization is not None
     return basis.exponents(fits.standardization.centre.shape[-1])
@@ -174,17 +102,18 @@ def _encode(value: object, arrays: Arrays) -> PyTree:
         return [_encode(item, arrays) for item in value]
     if not isinstance(value, eqx.Module):
         return value
-    kind = type(value).__name__
-    if CLASSES.get(kind) is not type(value):
+    if (name := _NAMES.get(type(value))) is None:
         raise ValueError(
-            f"A policy that holds your own class {kind} cannot be saved; use a function."
+            f"A policy that holds your own class {type(value).__name__} cannot be saved; use a "
+            "function."
         )
     fields = {}
-    for field in dataclasses.fields(value):
-        item = getattr(value, field.name)
-        is_code = (kind, field.name) in _USER_CODE and type(item) not in _RATE_MODELS
-        fields[field.name] = {"supplied": field.name} if is_code else _encode(item, arrays)
-    return {"class": kind, "fields": fields}
+    for field, attribute in RECORDS[name].attributes.items():
+        item = getattr(value, attribute)
+        is_built_in_model = isinstance(item, Model) and type(item) in _NAMES
+        is_code = (name, field) in USER_CODE and not is_built_in_model
+        fields[field] = {"supplied": field} if is_code else _encode(item, arrays)
+    return {"class": name, "fields": fields}
 
 
 def _decode(value: PyTree, arrays: Arrays, supplied: Mapping[str, object]) -> object:
@@ -194,33 +123,37 @@ def _decode(value: PyTree, arrays: Arrays, supplied: Mapping[str, object]) -> ob
         return value
     if "array" in value:
         return with_array_leaves(to_device(arrays[value["array"]]))
-    kind, saved = CLASSES[value["class"]], value["fields"]
-    if kind in _SUPPLIED_WHOLE:
+    name, saved = value["class"], value["fields"]
+    if name in SUPPLIED_WHOLE:
         supplied = dict.fromkeys(supplied, Missing("contract"))
-    # Constructors convert a user's input; these fields were converted before they were saved.
-    module: object = object.__new__(kind)
-    for field in dataclasses.fields(kind):
-        if field.name not in saved and field.default is not dataclasses.MISSING:
-            item = field.default
-        elif isinstance(saved[field.name], dict) and "supplied" in saved[field.name]:
-            item = _user_code(supplied, kind.__name__, field.name)
+    record = RECORDS[name]
+    items = {field.name: field.default for field in dataclasses.fields(record.kind)}
+    for field, attribute in record.attributes.items():
+        if field not in saved and items[attribute] is not dataclasses.MISSING:
+            continue
+        if isinstance(saved[field], dict) and "supplied" in saved[field]:
+            items[attribute] = _user_code(supplied, name, field)
         else:
-            item = _decode(saved[field.name], arrays, supplied)
-        object.__setattr__(module, field.name, item)
+            items[attribute] = _decode(saved[field], arrays, supplied)
+    # Constructors convert a user's input; these fields were converted before they were saved.
+    module: object = object.__new__(record.kind)
+    for attribute, item in items.items():
+        object.__setattr__(module, attribute, item)
     return module
 
 
-def _user_code(supplied: Mapping[str, PyTree], kind: str, field: str) -> object:
-    argument = _USER_CODE[kind, field]
+def _user_code(supplied: Mapping[str, PyTree], name: str, field: str) -> object:
+    argument, record = USER_CODE[name, field], RECORDS[name]
     given = supplied[argument]
     if given is None:
         missing = Missing(argument)
         return missing() if argument in ("features", "basis") else missing
     if argument == "model" or isinstance(given, Missing):
         return given
-    if isinstance(given, payoffs.Payoff):
+    if isinstance(given, Payoff):
         given = given.core()
-    if kind == "Accumulator":
+    if record.kind is Accumulator:
         wanted = "the Accumulator that the policy was fitted with"
-        require_type("payoff", given, functions.Accumulator, wanted)
-    return getattr(given, field) if type(given).__name__ == kind else as_tree(given)
+        require_type("payoff", given, Accumulator, wanted)
+    is_wrapped = type(given) is record.kind
+    return getattr(given, record.attributes[field]) if is_wrapped else as_tree(given)

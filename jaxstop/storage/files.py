@@ -18,9 +18,9 @@ from ..support.settings import with_usual_promotion
 from . import version1
 from .archive import read_archive, write_archive
 from .description import decode, encode
+from .schema import VERSION
 
-# Version 3 adds classes and fields to version 2, so one reader serves both.
-FORMAT, VERSION = "jaxstop policy", 3
+FORMAT = "jaxstop policy"
 
 
 def save(policy: Policy, path: str | os.PathLike[str]) -> None:
@@ -85,7 +85,7 @@ def load(
         )
     try:
         described = description["policy"]
-        if version == 1:
+        if version == 1:  # Later versions only add to version 2, so one reader serves them.
             described = version1.upgrade(described, arrays)
         policy = decode(described, arrays, supplied)
     except (AssertionError, AttributeError, LookupError, RecursionError, TypeError) as error:
