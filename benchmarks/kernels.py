@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import jaxstop as js
 from jaxstop.backend.chunks import Placement
 from jaxstop.backend.compilation import compiled
-from jaxstop.regression.basis_matrix import BasisMatrix
-from jaxstop.regression.regressor import Points, Sample
+from jaxstop.regression.solvers.basis_matrix import BasisMatrix
+from jaxstop.regression.solvers.regressor import Points, Sample
 from reference import cases
 
 from .harness import all_devices, figure, key, once, race, save, start, table

@@ -1,66 +1,70 @@
 """Bermudan and American options and optimal stopping by regression Monte Carlo, in JAX."""
 
-from .calibration import Calibration, calibrate
+from .contracts.action import ENDED, Action
 from .contracts.american import American
 from .contracts.bermudan import Bermudan
-from .contracts.contract import evenly_spaced
-from .contracts.custom import CustomContract
-from .contracts.functions import Accumulator
-from .contracts.inventory import Storage, VolumeSwing
-from .contracts.memory import KnockOut, RunningAverage
-from .contracts.note import CallableNote
-from .contracts.payoffs import (
-    BasketCall,
-    BasketPut,
-    Call,
-    GeometricCall,
-    GeometricPut,
-    MaxCall,
-    MinPut,
-    Put,
-    SpreadCall,
-)
+from .contracts.bermudan_swaption import BermudanSwaption
+from .contracts.callable_note import CallableNote
+from .contracts.custom_contract import CustomContract
 from .contracts.stopping import Stopping
+from .contracts.storage import Storage
 from .contracts.swap import Swap
-from .contracts.swaption import BermudanSwaption
 from .contracts.swing import Swing
-from .contracts.terms import ENDED, Action
-from .designs.measures import LogNormal, Normal, Simulated
-from .implied import implied_volatility
-from .induction.expectation import conditional_expectation
-from .induction.learned import CustomRegression, Network
-from .induction.methods import LongstaffSchwartz, Quadrature, TsitsiklisVanRoy
-from .induction.policy import Policy
-from .induction.regressions import LeastSquares, PseudoRegression
+from .contracts.volume_swing import VolumeSwing
+from .defaults.choose_method import choose_method
+from .files.save_and_load import load, save
+from .market.cash_dividends import CashDividends
+from .market.curve import Curve
+from .market.dates import evenly_spaced, year_fractions
+from .methods.longstaff_schwartz import LongstaffSchwartz
+from .methods.quadrature import Quadrature
+from .methods.tsitsiklis_van_roy import TsitsiklisVanRoy
+from .models.bachelier import Bachelier
+from .models.black_scholes import BlackScholes
 from .models.clewlow_strickland import ClewlowStrickland
-from .models.curve import CashDividends, Curve
-from .models.diffusions import Bachelier, BlackScholes
 from .models.heston import Heston
 from .models.hull_white import HullWhite
 from .models.libor_market import LiborMarket
 from .models.mean_reverting import MeanReverting
 from .models.merton import Merton
 from .models.model import Model
-from .models.recorded import Paths
-from .netting.figures import Exposure
-from .plots.coverage import plot_measure_coverage
+from .models.paths import Paths
+from .payoffs.accumulator import Accumulator
+from .payoffs.baskets import BasketCall, BasketPut, GeometricCall, GeometricPut
+from .payoffs.knock_out import KnockOut
+from .payoffs.running_average import RunningAverage
+from .payoffs.vanilla import Call, MaxCall, MinPut, Put, SpreadCall
+from .plots.measures import plot_measure_coverage
 from .plots.policies import plot_continuation_value, plot_exercise_boundary, plot_exercise_region
 from .plots.results import plot_exercise_probability, plot_exposure, plot_profile
-from .pricing.choice import choose_method
-from .pricing.exposure import exposure
-from .pricing.inversion import ImpliedVolatility
-from .pricing.verbs import bounds, fit, greeks, price
-from .regression.bases import FunctionBasis, Hermite
-from .regression.features import Largest, LogPrices, RawPrices, Smallest, Underlying
-from .sampling.samplers import Antithetic, Independent
-from .sampling.sobol import Sobol
-from .storage.files import load, save
-from .support.dates import year_fractions
-from .support.status import AccuracyWarning
-from .valuation.dual import Bounds
-from .valuation.estimate import Estimate
-from .valuation.lower import Price
-from .valuation.sensitivities import Greeks
+from .regression.bases.function_basis import FunctionBasis
+from .regression.bases.hermite import Hermite
+from .regression.custom_regression import CustomRegression
+from .regression.features.features import Largest, LogPrices, RawPrices, Smallest, Underlying
+from .regression.least_squares import LeastSquares
+from .regression.measures import LogNormal, Normal, Simulated
+from .regression.network import Network
+from .regression.pseudo_regression import PseudoRegression
+from .results.bounds import Bounds
+from .results.calibration import Calibration
+from .results.estimate import Estimate
+from .results.exposure import Exposure
+from .results.greeks import Greeks
+from .results.implied_volatility import ImpliedVolatility
+from .results.policy import Policy
+from .results.price import Price
+from .results.status import AccuracyWarning
+from .samplers.antithetic import Antithetic
+from .samplers.independent import Independent
+from .samplers.sobol import Sobol
+from .verbs.bounds import bounds
+from .verbs.calibrate import calibrate
+from .verbs.conditional_expectation import conditional_expectation
+from .verbs.exposure import exposure
+from .verbs.fit import fit
+from .verbs.greeks import greeks
+from .verbs.implied_volatility import implied_volatility
+from .verbs.price import price
 
 __version__ = "0.1.0"
 

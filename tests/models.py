@@ -9,9 +9,9 @@ import pytest
 
 import jaxstop as js
 from jaxstop.backend.chunks import Chunks
-from jaxstop.process import trajectory
-from jaxstop.process.problem import Problem
-from jaxstop.sampling.draws import Draws
+from jaxstop.core import trajectory
+from jaxstop.problem import Problem
+from jaxstop.samplers.draws import Draws
 from jaxstop.support.settings import with_usual_promotion
 from reference import europeans
 

@@ -5,13 +5,15 @@ import beartype
 _check = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
 
 ENTRY_MODULES = (
-    "jaxstop.calibration",
-    "jaxstop.implied",
-    "jaxstop.induction.expectation",
+    "jaxstop.defaults.choose_method",
+    "jaxstop.files.save_and_load",
+    "jaxstop.lattice.engine",
+    "jaxstop.market.dates",
+    "jaxstop.monte_carlo.engine",
+    "jaxstop.monte_carlo.options",
+    "jaxstop.monte_carlo.setup",
     "jaxstop.plots",
-    "jaxstop.pricing",
-    "jaxstop.storage.files",
-    "jaxstop.support.dates",
+    "jaxstop.verbs",
 )
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.process.probes import has_corner
-from jaxstop.process.problem import Problem
+from jaxstop.defaults.smoothness import has_corner
+from jaxstop.problem import Problem
 from reference import barriers, grids
 
 from .common import KEY, MARKET, MODEL, PLAIN, assert_matches, internal, unoptimised

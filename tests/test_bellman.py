@@ -7,13 +7,14 @@ import pytest
 
 import jaxstop as js
 from jaxstop.backend.chunks import Chunks
-from jaxstop.contracts.terms import ENDED, HOLD, Action, SingleExercise
-from jaxstop.induction.bellman import bellman
-from jaxstop.induction.boundary import boundary_correction
-from jaxstop.induction.rule import Rule
-from jaxstop.regression.regressor import Points, Sample
-from jaxstop.regression.regressors import NormalEquations, Projection
-from jaxstop.valuation.valuer import act
+from jaxstop.contracts.action import ENDED, HOLD, Action
+from jaxstop.contracts.terms import SingleExercise
+from jaxstop.core.bellman import bellman
+from jaxstop.methods.boundary_correction import boundary_correction
+from jaxstop.methods.decision_rule import DecisionRule
+from jaxstop.monte_carlo.valuation import act
+from jaxstop.regression.solvers.linear import NormalEquations, Projection
+from jaxstop.regression.solvers.regressor import Points, Sample
 
 from .common import internal, unoptimised
 
@@ -100,7 +101,9 @@ def test_each_region_gets_its_own_least_squares_fit(kind, degree):
 
 def test_the_boundary_correction_is_the_error_of_the_fit_at_the_boundary():
     payoff = np.linspace(0, 2, 2**14, dtype=np.float32)
-    rule = Rule(None, js.RawPrices(), js.Hermite(degree=0), SingleExercise(js.Put(1)), jnp.int32(1))
+    rule = DecisionRule(
+        None, js.RawPrices(), js.Hermite(degree=0), SingleExercise(js.Put(1)), jnp.int32(1)
+    )
     # The fit is 1, so its boundary is at a payoff of 1. It is 0.05 too low there alone.
     truth = 1 + 0.05 * (abs(payoff - 1) < 0.5)
     flat = jax.tree_util.Partial(lambda basis, points: jnp.ones_like(points.features))

@@ -7,7 +7,7 @@ import pytest
 
 import jaxstop as js
 from jaxstop.models.parameters import free_parameters
-from jaxstop.support.descent import Search, Trial
+from jaxstop.support.minimisation import Search, Trial
 from reference import europeans
 
 from .common import DATES, KEY, MODEL, PUT, compiles_nothing, grid_put, unoptimised

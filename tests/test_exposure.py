@@ -11,8 +11,8 @@ from scipy.stats import norm
 
 import jaxstop as js
 from jaxstop.backend.chunks import Chunks
-from jaxstop.netting.figures import Net, figures_of
-from jaxstop.support.status import Status
+from jaxstop.monte_carlo.exposure.profiles import Net, figures_of
+from jaxstop.results.status import Status
 from reference import cases, exposures, grids
 
 from .common import (

@@ -12,10 +12,10 @@ import pytest
 from jax import lax
 
 import jaxstop as js
-from jaxstop.backend.paths_last import on_paths
+from jaxstop.backend.either_mode import stage_differentiable
+from jaxstop.backend.interpreter import on_paths
+from jaxstop.backend.staging import example, stage
 from jaxstop.support.arrays import each_path
-from jaxstop.support.either_mode import stage_differentiable
-from jaxstop.support.staging import example, stage
 from reference import europeans
 
 from .common import DATES, KEY, MARKET, MODEL, PLAIN, every_jax, internal, unoptimised

@@ -7,9 +7,9 @@ import pytest
 from scipy.stats import norm
 
 import jaxstop as js
-from jaxstop.quadrature.blur import blur
-from jaxstop.quadrature.decisions import _missed
-from jaxstop.quadrature.lattice import Lattice
+from jaxstop.lattice.convolution import convolve
+from jaxstop.lattice.kinks import _missed
+from jaxstop.lattice.lattice import Lattice
 from reference import barriers
 
 from .common import internal, unoptimised
@@ -23,7 +23,7 @@ PRICES = 0.1 * LATTICE.nodes
 @pytest.mark.parametrize("variance", [0.0, 0.3, 2.0, 12.0])
 def test_a_blur_is_the_mean_after_a_normal_step_however_narrow(variance):
     step = jax.jit(
-        lambda values, variance: blur(values, LATTICE, jnp.asarray(0.4), variance, None, 9)
+        lambda values, variance: convolve(values, LATTICE, jnp.asarray(0.4), variance, None, 9)
     )
     found = step(np.cos(PRICES)[None], variance)[0]
     truth = np.cos(PRICES + 0.04) * np.exp(-0.01 * variance / 2)

@@ -9,8 +9,8 @@ import pytest
 from scipy.special import eval_hermitenorm, factorial
 
 import jaxstop as js
-from jaxstop.sampling.bits import derive, seeds_from
-from jaxstop.sampling.samplers import independent_normals
+from jaxstop.samplers.bits import derive, seeds_from
+from jaxstop.samplers.independent import independent_normals
 from reference import cases, europeans
 
 from .common import (

@@ -28,8 +28,8 @@ RESULTS = {
     "suggested_features bond_inputs",
     "CustomRegression": "fit refit",
 }
-LAYERS = """support backend sampling models contracts process regression designs induction
-valuation netting quadrature pricing calibration implied storage plots __init__"""
+LAYERS = """support backend samplers market models payoffs contracts core regression methods results
+problem defaults lattice monte_carlo verbs files plots __init__"""
 
 
 def signature(name):

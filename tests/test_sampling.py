@@ -9,7 +9,7 @@ from scipy.stats import qmc
 import jaxstop as js
 from jaxstop.backend.chunks import Chunks
 from jaxstop.backend.tiles import sum_gram_tiles
-from jaxstop.sampling import bits, sobol
+from jaxstop.samplers import bits, sobol
 
 from .common import internal
 

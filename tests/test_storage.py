@@ -13,9 +13,9 @@ import pytest
 
 import jaxstop as js
 from jaxstop.backend import polynomials
-from jaxstop.regression import standardization
-from jaxstop.storage import archive
-from jaxstop.storage.schema import RECORDS
+from jaxstop.files import archive
+from jaxstop.files.schema import RECORDS
+from jaxstop.regression.solvers import standardization
 
 from . import saved_policies
 from .common import (

@@ -14,9 +14,9 @@ import pytest
 import jaxstop as js
 from jaxstop.backend import device
 from jaxstop.backend.compilation import compiled
-from jaxstop.induction import policy as policy_module
-from jaxstop.process import schedule
-from jaxstop.support.staging import _equations
+from jaxstop.backend.staging import _equations
+from jaxstop.core import schedule
+from jaxstop.results import policy as policy_module
 
 from .common import (
     DATES,

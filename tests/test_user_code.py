@@ -14,10 +14,10 @@ import pandas as pd
 import pytest
 
 import jaxstop as js
-from jaxstop.backend.paths_last import on_paths
-from jaxstop.pricing.closures import closes_over
+from jaxstop.backend.interpreter import on_paths
+from jaxstop.backend.staging import example, stage
 from jaxstop.support.arrays import each_path
-from jaxstop.support.staging import example, stage
+from jaxstop.verbs.closures import closes_over
 
 from .common import (
     DATES,

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.process.problem import Problem
-from jaxstop.valuation.evidence import Figures, Yardsticks, doubts
+from jaxstop.monte_carlo.diagnostics import KnownToday, PathMeans, doubts
+from jaxstop.problem import Problem
 
 from .common import DATES, KEY, MODEL, PLAIN, PUT, internal, unoptimised
 
@@ -49,9 +49,9 @@ def test_grids_that_are_far_apart():
     ("changes", "cause"),
     [
         ({}, None),
-        ({"hedge": (0.1, 0.01)}, "does not average zero"),
-        ({"hedge": (0.1, 0.03)}, None),
-        ({"hedge": (1e-3, 1e-5)}, None),
+        ({"control_variate": (0.1, 0.01)}, "does not average zero"),
+        ({"control_variate": (0.1, 0.03)}, None),
+        ({"control_variate": (1e-3, 1e-5)}, None),
         ({"value": (-1.0, 0.001)}, "is negative"),
         ({"grid_loss": (0.02, 1e-4)}, "grid of levels"),
         ({"grid_loss": (0.008, 1e-4)}, None),
@@ -60,10 +60,17 @@ def test_grids_that_are_far_apart():
     ],
 )
 def test_evidence_must_pass_both_noise_and_a_share_of_the_price(changes, cause):
-    means = {"value": (5.0, 0.01), "european": (4, 0.1), "premium": (1, 0.1), "hedge": (0, 0.01)}
+    means = {
+        "value": (5.0, 0.01),
+        "european": (4, 0.1),
+        "premium": (1, 0.1),
+        "control_variate": (0, 0.01),
+    }
     means |= {"grid_loss": (0.0, 0.0), "randomness": (1.0, 0.0)}
-    figures = Figures(**{name: js.Estimate(*np.array(x)) for name, x in (means | changes).items()})
-    known = Yardsticks(np.array(0.0), np.array(True), *np.array([36.0, 0.04]), True, False, True)
+    figures = PathMeans(
+        **{name: js.Estimate(*np.array(x)) for name, x in (means | changes).items()}
+    )
+    known = KnownToday(np.array(0.0), np.array(True), *np.array([36.0, 0.04]), True, False, True)
     found = doubts(figures, known, 2**17)
     causes = [reason for reason, applies in found.items() if applies]
     assert [cause in reason for reason in causes] == ([True] if cause else [])

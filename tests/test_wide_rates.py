@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import jaxstop as js
 from jaxstop.models.correlation import principal_loadings
-from jaxstop.process.problem import Problem
+from jaxstop.problem import Problem
 from reference import gaussian_rates, untidy
 
 from .common import KEY, assert_matches, every_jax, internal, unoptimised

@@ -1,1 +1,1 @@
-"""All that is tuned to XLA or to a device. Nothing here changes a result beyond rounding."""
+"""How programs are compiled and tuned for a device, and how a user's functions are traced."""

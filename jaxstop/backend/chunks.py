@@ -14,12 +14,14 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ..support.arrays import Index, Tree, pick, put, select, zeros
+from ..support.arrays import pick, put, select, zeros
 from ..support.checks import as_count, require_type
+from ..support.types import Index, Tree
 from .device import on_cpu
 from .rows import NEIGHBOURS
 
 SMALLEST_CHUNK = NEIGHBOURS
+
 # A stored chunk is a whole number of the largest tiles.
 LARGEST_TILE = 2**14
 # A plain float32 running total drifts by a percent over a million terms, but not over this many.

@@ -19,9 +19,9 @@ from jaxtyping import PyTree
 
 from ..support.arrays import is_traced, to_device
 from ..support.settings import Arguments, Result, with_usual_promotion
-from ..support.staging import Staged, stage
-from ..support.user_code import has_user_code
 from .device import chosen_device, compiler_options, cores, in_own_program, tuned_for
+from .staging import Staged, stage
+from .user_code import has_user_code
 
 # More memory maps than any one verb's programs take.
 _SPARE_MAPS = 10_000

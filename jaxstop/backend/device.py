@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 # Wide vectors, where the processor has them.
 _CPU_OPTIONS: PyTree = {"xla_cpu_prefer_vector_width": 512}
+
 # XLA's older code generator takes a third of the time for a small kernel, if its kernels are
 # grouped into few modules. It also vectorises many sums in one loop. Newer JAX has dropped it.
 _CLASSIC_OPTIONS: PyTree = {

@@ -8,7 +8,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
-from ..support.arrays import Index, Tree, pick
+from ..support.arrays import pick
+from ..support.types import Index, Tree
 from .device import has_classic_emitter, on_cpu
 
 

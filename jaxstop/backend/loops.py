@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from ..support.arrays import Flag, Index, Tree, put, select, zeros
+from ..support.arrays import put, select, zeros
+from ..support.types import Flag, Index, Tree
 from .device import in_own_program, on_cpu
 
 

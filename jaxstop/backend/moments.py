@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
-from ..support.arrays import matmul
+from ..support.maths import matmul
 from .device import on_cpu
 from .fusion import unfused
 from .polynomials import Terms, take

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
-from ..support.arrays import by_row, matmul
+from ..support.maths import by_row, matmul
 from ..support.settings import with_usual_promotion
 from .fusion import in_memory, unfused
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..support.arrays import inner
+from ..support.maths import inner
 from . import moments
 from .device import has_classic_emitter
 from .fusion import unfused

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..support.arrays import by_row, matmul
+from ..support.maths import by_row, matmul
 from ..support.settings import with_usual_promotion
 from .fusion import in_memory, unfused
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..support.arrays import Tree, pick, put, select, zeros
+from ..support.arrays import pick, put, select, zeros
+from ..support.types import Tree
 from .chunks import SMALLEST_CHUNK, power_of_two_below
 from .device import on_cpu
 

@@ -1,1 +1,1 @@
-"""What is paid, and when."""
+"""The products: when something is decided or paid, and by whom."""

@@ -9,24 +9,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..backend.fusion import fetch
-from ..models.curve import MOMENT, just_before
-from ..models.model import Model, Source
-from ..support.arrays import (
-    Count,
-    EitherArray,
-    Numbers,
-    as_array,
-    concrete,
-    namespace,
-    real,
-    safe_divide,
-)
+from ..market.cash_dividends import MOMENT, just_before
+from ..market.dates import MAX_DATES, fractions_of
+from ..models.model import Model, PriceSource
+from ..payoffs.function import PayoffLike, as_payoff
+from ..payoffs.payoff import Payoff
+from ..support.arrays import as_array, concrete, namespace, real
 from ..support.checks import NON_NEGATIVE, Domain, as_count
 from ..support.host import numpy_unless_traced, resized
-from .contract import MAX_DATES, Contract, fractions_of
-from .functions import PayoffLike, as_payoff
-from .payoffs import Payoff
-from .terms import ENDED, HOLD, Action, Amounts, ByMode, Date, Exercise, Terms, by_mode
+from ..support.maths import safe_divide
+from ..support.types import Count, EitherArray, Numbers
+from .action import ENDED, HOLD, Action, ByMode
+from .contract import Contract
+from .terms import Amounts, Date, Exercise, Terms, by_mode
 
 # This share of a crowded grid is even. In shorter first steps, gamma would be lost in rounding.
 _EVEN_SHARE = 0.01
@@ -97,7 +92,7 @@ class American(Contract):
     def domains(self) -> Mapping[str, Domain]:
         return {"maturity": NON_NEGATIVE}
 
-    def sized_for(self, model: Source) -> "American":
+    def sized_for(self, model: PriceSource) -> "American":
         if model._only_times is None:
             return self
         times, maturity = concrete(model._only_times), concrete(self.maturity)
@@ -111,17 +106,17 @@ class American(Contract):
             return self
         return _Crowded(self.payoff, self.maturity, steps=self.steps)
 
-    def schedule(self, model: Source) -> Float[Array, " dates"]:
+    def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
         return _grids(self._fine_grid(model), self._dividend_times(model))[0]
 
-    def terms(self, model: Source) -> Terms:
+    def terms(self, model: PriceSource) -> Terms:
         on_grid = _grids(self._fine_grid(model), self._dividend_times(model))[1]
         return RichardsonGrids(self.payoff, on_grid)
 
-    def has_dividend_dates(self, model: Source) -> bool:
+    def has_dividend_dates(self, model: PriceSource) -> bool:
         return not self.payoff.reads_every_date
 
-    def date_speeds(self, model: Source) -> Float[Array, " dates"]:
+    def date_speeds(self, model: PriceSource) -> Float[Array, " dates"]:
         if self.payoff.reads_every_date:
             return super().date_speeds(model)
         fixed = (
@@ -131,11 +126,11 @@ class American(Contract):
         )
         return _squeezed(self.schedule(model), self._dividend_times(model), fixed)
 
-    def _dividend_times(self, model: Source) -> EitherArray:
+    def _dividend_times(self, model: PriceSource) -> EitherArray:
         times = model._dividend_times if self.has_dividend_dates(model) else None
         return np.zeros(0, real()) if times is None else times
 
-    def _fine_grid(self, model: Source) -> Float[Array, " steps_and_today"]:
+    def _fine_grid(self, model: PriceSource) -> Float[Array, " steps_and_today"]:
         """Exercise crowds into today if the spot is near the boundary, so steps start short.
 
         An average or a barrier looks at every date, and needs them even.

@@ -2,11 +2,11 @@
 
 from jaxtyping import Array, Float
 
-from ..models.model import Source
-from ..support.arrays import Numbers
+from ..models.model import PriceSource
+from ..payoffs.function import PayoffLike, as_payoff
+from ..payoffs.payoff import Payoff
+from ..support.types import Numbers
 from .contract import Dated, as_dates
-from .functions import PayoffLike, as_payoff
-from .payoffs import Payoff
 from .terms import SingleExercise, Terms
 
 
@@ -26,5 +26,5 @@ class Bermudan(Dated):
         self.payoff = as_payoff(payoff)
         self.dates = as_dates(dates)
 
-    def terms(self, model: Source) -> Terms:
+    def terms(self, model: PriceSource) -> Terms:
         return SingleExercise(self.payoff)

@@ -4,34 +4,32 @@ import abc
 from collections.abc import Iterator
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Float
 
-from ..models.model import Source
-from ..support.arrays import Count, EitherArray, Numbers, as_array, is_traced, namespace
-from ..support.checks import NON_NEGATIVE, Checked, Condition, as_count, enforce, increasing, within
+from ..models.model import PriceSource
+from ..support.arrays import as_array, namespace
+from ..support.checks import NON_NEGATIVE, Checked, Condition, increasing, within
 from ..support.host import numpy_unless_traced
+from ..support.types import EitherArray, Numbers
 from .delivery import Delivery
 from .terms import Terms
-
-MAX_DATES = 10**6
 
 
 class Contract(Checked):
     """Both may depend on the model: an American's dates do, and so does a swap's value."""
 
     @abc.abstractmethod
-    def schedule(self, model: Source) -> Float[Array, " dates"]:
+    def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
         """The times at which something is decided or paid."""
 
     @abc.abstractmethod
-    def terms(self, model: Source) -> Terms: ...
+    def terms(self, model: PriceSource) -> Terms: ...
 
-    def delivery(self, model: Source) -> Delivery | None:
+    def delivery(self, model: PriceSource) -> Delivery | None:
         """What exercise leaves the holder with, unless it is settled in cash."""
         return None
 
-    def sized_for(self, model: Source) -> "Contract":
+    def sized_for(self, model: PriceSource) -> "Contract":
         """The contract with the counts that follow from the model's values, while they show."""
         return self
 
@@ -39,15 +37,15 @@ class Contract(Checked):
         """The same contract on dates that suit a method without noise, if we may choose them."""
         return self
 
-    def expectations(self, model: Source) -> Iterator[Condition]:
+    def expectations(self, model: PriceSource) -> Iterator[Condition]:
         """What holds of a contract that says what its writer meant. A breach is only a doubt."""
         yield from ()
 
-    def has_dividend_dates(self, model: Source) -> bool:
+    def has_dividend_dates(self, model: PriceSource) -> bool:
         """Whether the schedule holds all the model's dividend times."""
         return False
 
-    def date_speeds(self, model: Source) -> Float[Array, " dates"]:
+    def date_speeds(self, model: PriceSource) -> Float[Array, " dates"]:
         """How fast each date moves as time passes: a right to exercise today remains one."""
         return _is_today(self.schedule(model))
 
@@ -62,7 +60,7 @@ class Dated(Contract):
 
     dates: eqx.AbstractVar[Array]
 
-    def schedule(self, model: Source) -> Float[Array, " dates"]:
+    def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
         return self.dates
 
     def conditions(self) -> Iterator[Condition]:
@@ -77,7 +75,7 @@ class SelfContained(Dated):
     @abc.abstractmethod
     def terms_on(self, assets: int) -> Terms: ...
 
-    def terms(self, model: Source) -> Terms:
+    def terms(self, model: PriceSource) -> Terms:
         return self.terms_on(model.assets)
 
 
@@ -102,26 +100,3 @@ def as_by_date(name: str, values: Numbers, dates: Array) -> Float[Array, "..."]:
 @numpy_unless_traced
 def on_each_date(values: EitherArray, dates: EitherArray) -> Float[Array, " dates"]:
     return namespace(values, dates).broadcast_to(values, dates.shape)
-
-
-def evenly_spaced(maturity: Numbers, count: Count) -> Float[Array, " count"]:
-    """Evenly spaced dates. Today is not among them.
-
-    **Arguments:**
-
-    - `maturity`: the last date, in years.
-    - `count`: how many dates.
-
-    **Returns:** the dates, in years from today.
-
-    >>> evenly_spaced(maturity=1.0, count=4).tolist()
-    [0.25, 0.5, 0.75, 1.0]
-    """
-    return fractions_of(maturity, np.arange(1, as_count("count", count, 1, MAX_DATES) + 1))
-
-
-def fractions_of(maturity: Numbers, numerators: np.ndarray) -> Array:
-    checked = as_array("maturity", maturity)
-    enforce([within("maturity", checked, NON_NEGATIVE)])
-    exact = checked if is_traced(checked) else np.asarray(maturity, float)
-    return as_array("dates", exact * (numerators / numerators[-1]), 1)

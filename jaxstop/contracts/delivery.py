@@ -5,8 +5,8 @@ import abc
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..support.arrays import Scalar
-from .payoffs import Prices
+from ..payoffs.payoff import Prices
+from ..support.types import Scalar
 
 Record = Float[Array, "rows paths"]
 ByKind = Float[Array, "kinds paths"]

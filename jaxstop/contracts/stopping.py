@@ -5,13 +5,14 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, Scalar
+from ..payoffs.function import PayoffLike, as_amount, as_plain_amount
+from ..payoffs.knock_out import as_one_payment
+from ..payoffs.payoff import Memory, Payoff, Prices
 from ..support.checks import as_flag
+from ..support.types import Numbers, Scalar
+from .action import ENDED, Action
 from .contract import SelfContained, as_dates
-from .functions import PayoffLike, as_amount, as_plain_amount
-from .memory import as_one_payment
-from .payoffs import Memory, Payoff, Prices
-from .terms import ENDED, Action, Amounts, Date, Terms
+from .terms import Amounts, Date, Terms
 
 
 class ForcedStop(Terms):

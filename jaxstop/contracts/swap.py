@@ -5,14 +5,15 @@ from collections.abc import Iterator, Mapping
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..models.model import UNLIKELY_RATE, Source
-from ..support.arrays import EitherArray, Numbers, Scalar, as_array, namespace
+from ..models.model import UNLIKELY_RATE, PriceSource
+from ..support.arrays import as_array, namespace
 from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag, in_years, no_percentage
 from ..support.host import numpy_unless_traced
+from ..support.types import EitherArray, Numbers, Scalar
+from .bermudan_swaption import BermudanSwaption
 from .contract import Contract, as_dates
 from .delivery import Delivery
 from .stopping import ForcedStop
-from .swaption import BermudanSwaption
 from .terms import Terms
 
 
@@ -61,17 +62,17 @@ class Swap(Contract):
         yield from super().conditions()
         yield from self._as_right().conditions()
 
-    def expectations(self, model: Source) -> Iterator[Condition]:
+    def expectations(self, model: PriceSource) -> Iterator[Condition]:
         yield no_percentage("fixed_rate", self.fixed_rate, UNLIKELY_RATE)
         yield in_years("the swap's periods", self.periods)
 
-    def schedule(self, model: Source) -> Float[Array, " dates"]:
+    def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
         return self._as_right().dates
 
-    def terms(self, model: Source) -> Terms:
+    def terms(self, model: PriceSource) -> Terms:
         return ForcedStop(self._as_right().terms(model).payoff, None, minimize=False)
 
-    def delivery(self, model: Source) -> Delivery:
+    def delivery(self, model: PriceSource) -> Delivery:
         return self._as_right().delivery(model)
 
     def _as_right(self) -> BermudanSwaption:

@@ -9,25 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..models.model import Source
-from ..support.arrays import (
-    TIME_ROUNDING,
-    Count,
-    EitherArray,
-    Numbers,
-    Scalar,
-    as_array,
-    concrete,
-    namespace,
-    pick,
-    stop_gradient,
-)
+from ..models.model import PriceSource
+from ..payoffs.function import PayoffLike, as_payoff, is_floored
+from ..payoffs.payoff import Memory, Payoff, Prices
+from ..support.arrays import as_array, concrete, namespace, pick, stop_gradient
 from ..support.checks import NON_NEGATIVE, Condition, Domain, as_count
 from ..support.host import numpy_unless_traced, resized
+from ..support.types import TIME_ROUNDING, Count, EitherArray, Numbers, Scalar
+from .action import ENDED, Action
 from .contract import Dated, as_dates
-from .functions import PayoffLike, as_payoff, is_floored
-from .payoffs import Memory, Payoff, Prices
-from .terms import ENDED, Action, Amounts, Date, Exercise, Terms, by_mode
+from .terms import Amounts, Date, Exercise, Terms, by_mode
 
 
 class RepeatedExercise(Exercise):
@@ -165,7 +156,7 @@ class Swing(Dated):
                 (self._room()[0],),
             )
 
-    def expectations(self, model: Source) -> Iterator[Condition]:
+    def expectations(self, model: PriceSource) -> Iterator[Condition]:
         if self.min_rights:
             yield Condition(
                 "min_rights forces exercises, but the payoff is never negative, so they cost "
@@ -175,7 +166,7 @@ class Swing(Dated):
                 (is_floored(self.payoff, self.dates, model),),
             )
 
-    def terms(self, model: Source) -> Terms:
+    def terms(self, model: PriceSource) -> Terms:
         skipped = numpy_unless_traced(_skipped)(*stop_gradient((self.dates, self.refraction)))
         parts = self.payoff, skipped, self.rights, self.longest_wait
         if not self.min_rights:

@@ -1,112 +1,27 @@
-"""What can be done on a date, what it pays, and where it leads. The recursions know no more."""
+"""A contract as the engines see it: a few modes, and the actions that lead between them."""
 
 import abc
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ..backend.rows import add_on_each_path, add_rows, row_sum, take_on_each_path, take_rows
-from ..support.arrays import Count, EitherArray, Flag, Index, Scalar, Values, by_row
+from ..backend.rows import row_sum
+from ..payoffs.payoff import Memory, Payoff, Prices
 from ..support.checks import as_count
-from .payoffs import Memory, Payoff, Prices
+from ..support.maths import by_row
+from ..support.types import Count, Flag, Index, Scalar, Values
+from .action import ENDED, HOLD, Action, Between, ByMode
 
-ByMode: TypeAlias = Float[Array, "modes *paths"]
 # What the terms read off the paths on a date. The regressions take the first for the payoff.
 Amounts: TypeAlias = tuple[Float[Array, "*paths"], ...]
-
-# The mode of a contract that is over, and worth nothing more. No slip of arithmetic leads to it.
-ENDED = -(2**30)
 
 
 class Date(NamedTuple):
     number: Index
     is_last: Bool[Array, ""]
-
-
-class Between(NamedTuple):
-    """Where an action leads if that is no one mode: a share goes to the upper of two."""
-
-    below: Int[Array, " modes"]
-    above: Int[Array, " modes"]
-    share: Float[Array, " modes"]
-
-    def of(self, rows: Float[Array, "rows *paths"]) -> ByMode:
-        """Interpolate between the rows."""
-        below, above = take_rows(rows, self.below), take_rows(rows, self.above)
-        return below + by_row(self.share, rows) * (above - below)
-
-
-class OnEachPath(NamedTuple):
-    """Where an action leads if that differs from path to path."""
-
-    modes: Int[Array, "modes *paths"]
-
-
-class Action(eqx.Module):
-    """One thing that can be done on a date.
-
-    **Arguments:**
-
-    - `cash`: what it pays the holder, of either sign.
-    - `next_mode`: the mode that follows, or `ENDED`. None keeps the mode.
-    - `allowed`: whether it may be taken.
-    - `may_pay_off`: False where it is known not to beat the first action. A poor fit then never
-      takes it by mistake, and the upper bound is quicker.
-    """
-
-    # Inside the package one action stands for all modes and paths. Its cash and its flags then
-    # broadcast against (modes, *paths), and `next_mode` against (modes,).
-    cash: EitherArray | float = 0.0
-    next_mode: EitherArray | int | Between | OnEachPath | None = None
-    allowed: EitherArray | bool = True
-    may_pay_off: EitherArray | bool = True
-
-    def worth(self, later: ByMode) -> ByMode:
-        """For each mode, the cash and the value of the mode that follows."""
-        return self.following(later) + self.cash
-
-    def following(self, later: ByMode) -> ByMode:
-        """For each mode, the value of the mode that follows."""
-        if isinstance(self.next_mode, Between):
-            return self.next_mode.of(later)
-        if isinstance(self.next_mode, OnEachPath):
-            return take_on_each_path(later, self.next_mode.modes)
-        return _moved(take_rows, later, self.next_mode)
-
-    def lead_on(self, weights: ByMode) -> ByMode:
-        """Move each mode's weight to the mode that follows: the transpose of `following`."""
-        if isinstance(self.next_mode, Between):
-            below, above, share = self.next_mode
-            upper = by_row(share, weights) * weights
-            return add_rows(weights - upper, below) + add_rows(upper, above)
-        if isinstance(self.next_mode, OnEachPath):
-            return add_on_each_path(weights, self.next_mode.modes)
-        return _moved(add_rows, weights, self.next_mode)
-
-    def _given(self, continuation: ByMode) -> "Action":
-        """The action with anything that it leaves open settled for the best."""
-        return self
-
-    def _as_chosen(self, chosen: "Action") -> "Action":
-        """The action with anything that it leaves open settled as it is in `chosen`."""
-        return self
-
-
-def _moved(
-    move: Callable[[Array, Array], Array], rows: ByMode, next_mode: EitherArray | int | None
-) -> ByMode:
-    if next_mode is None:
-        return rows
-    if isinstance(next_mode, int) and next_mode == ENDED:
-        return jnp.zeros_like(rows)
-    return move(rows, jnp.broadcast_to(next_mode, len(rows)))
-
-
-HOLD = Action()
 
 
 def by_mode(vector: Values, amount: Array) -> Values:

@@ -6,11 +6,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, Scalar, as_array, by_row, matmul
+from ..market.curve import Curve, TermStructure, as_term, integral, value_at
+from ..support.arrays import as_array
 from ..support.checks import NON_NEGATIVE, POSITIVE, Condition, Domain
+from ..support.maths import by_row, matmul
 from ..support.settings import with_usual_promotion
+from ..support.types import Numbers, Scalar
 from .correlation import as_correlation, correlation_conditions, correlation_domain, lower_root
-from .curve import Curve, Term, as_term, integral, value_at
 from .model import (
     UNLIKELY_ENERGY_VOLATILITY,
     FittedToCurve,
@@ -42,8 +44,8 @@ class ClewlowStrickland(FittedToCurve):
     2
     """
 
-    forward: Term
-    rate: Term
+    forward: TermStructure
+    rate: TermStructure
     volatility: Float[Array, "..."]
     mean_reversion: Float[Array, "..."]
     correlation: Float[Array, "..."]

@@ -10,20 +10,12 @@ from jaxtyping import Array, Float
 
 from ..backend.fusion import unfused
 from ..backend.rows import row_sum
-from ..support.arrays import (
-    EitherArray,
-    Numbers,
-    Values,
-    as_array,
-    matmul,
-    namespace,
-    safe_divide,
-    safe_sqrt,
-    stop_gradient,
-)
+from ..support.arrays import as_array, namespace, stop_gradient
 from ..support.checks import Condition, Domain
 from ..support.host import numpy_unless_traced
+from ..support.maths import matmul, safe_divide, safe_sqrt
 from ..support.settings import with_usual_promotion
+from ..support.types import EitherArray, Numbers, Values
 
 # How far float32 may leave a valid correlation from being one.
 _ROUNDING = 1e-6

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, Scalar, as_array, by_row, safe_divide, safe_log, safe_sqrt
+from ..market.curve import Curve, TermStructure, as_term, integral, is_flat, require_assets
+from ..support.arrays import as_array
 from ..support.checks import NON_NEGATIVE, POSITIVE, Condition, Domain, as_count
+from ..support.maths import by_row, safe_divide, safe_log, safe_sqrt
 from ..support.settings import with_usual_promotion
+from ..support.types import Numbers, Scalar
 from .correlation import (
     CorrelationRoot,
     as_correlation,
@@ -18,7 +21,6 @@ from .correlation import (
     correlation_domain,
     correlation_root,
 )
-from .curve import Curve, Term, as_term, integral, is_flat, require_assets
 from .model import AssetMoments, Model, Normals, State, as_spot, average_decay
 
 # The ratio of variance to squared mean above which the next variance has an atom at zero.
@@ -54,13 +56,13 @@ class Heston(Model):
     """
 
     spot: Float[Array, "..."]
-    rate: Term
+    rate: TermStructure
     variance: Float[Array, "..."]
     mean_reversion: Float[Array, "..."]
     long_variance: Float[Array, "..."]
     vol_of_variance: Float[Array, "..."]
     correlation: Float[Array, "..."]
-    dividend_yield: Term
+    dividend_yield: TermStructure
     steps_per_year: int = eqx.field(static=True)
     asset_correlation: Float[Array, "..."]
 

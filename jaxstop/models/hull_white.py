@@ -10,24 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.rows import row_sum, weighted_row_sum
-from ..support.arrays import (
-    ANY_RANK,
-    EitherArray,
-    Numbers,
-    Scalar,
-    as_array,
-    by_row,
-    inner,
-    matmul,
-    namespace,
-)
-from ..support.checks import NON_NEGATIVE, Condition, Domain
-from ..support.host import numpy_unless_traced
-from ..support.settings import with_usual_promotion
-from .correlation import as_correlation, correlation_conditions, correlation_domain, lower_root
-from .curve import (
+from ..market.curve import (
     Curve,
-    Term,
+    TermStructure,
     as_term,
     as_term_by_column,
     asset_shape,
@@ -35,6 +20,13 @@ from .curve import (
     pieces,
     value_after,
 )
+from ..support.arrays import as_array, namespace
+from ..support.checks import NON_NEGATIVE, Condition, Domain
+from ..support.host import numpy_unless_traced
+from ..support.maths import by_row, inner, matmul
+from ..support.settings import with_usual_promotion
+from ..support.types import ANY_RANK, EitherArray, Numbers, Scalar
+from .correlation import as_correlation, correlation_conditions, correlation_domain, lower_root
 from .model import BOND_PRICES, FittedToCurve, Normals, NormalStep, State, average_decay
 
 # The covariances' closed forms cancel to nothing under weak reversion, so they are integrated by
@@ -67,9 +59,9 @@ class HullWhite(FittedToCurve):
     2
     """
 
-    rate: Term
+    rate: TermStructure
     mean_reversion: Float[Array, "..."]
-    volatility: Term
+    volatility: TermStructure
     correlation: Float[Array, "..."] = eqx.field(default=0.0)
 
     vectorized: ClassVar[bool] = True
@@ -216,7 +208,7 @@ def _durations(speeds: Array, lengths: Array) -> Float[Array, "*lengths assets"]
 
 @numpy_unless_traced
 def _discount_deviation(
-    speeds: EitherArray, term: Term, correlation: EitherArray, maturity: EitherArray
+    speeds: EitherArray, term: TermStructure, correlation: EitherArray, maturity: EitherArray
 ) -> Scalar:
     """Roughly, by the midpoint rule."""
     xp = namespace(speeds, term, correlation, maturity)
@@ -232,7 +224,9 @@ def _discount_deviation(
 
 # Under jit, so that its many uses share one trace.
 @jax.jit
-def _covariance(speeds: Array, term: Term, correlation: Array, start: Scalar, end: Scalar) -> Array:
+def _covariance(
+    speeds: Array, term: TermStructure, correlation: Array, start: Scalar, end: Scalar
+) -> Array:
     low, high, volatility = pieces(term, start, end)
     nodes, weights = jnp.asarray(_RULE, low.dtype)[:, None] * (high - low)[:, None]
     left, is_own = (end - high)[:, None] + nodes, np.eye(len(speeds), dtype=bool)

@@ -10,24 +10,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.fusion import derivative_in_memory, in_memory
-from ..support.arrays import (
-    ANY_RANK,
-    TIME_ROUNDING,
-    Count,
-    EitherArray,
-    Numbers,
-    Scalar,
-    as_array,
-    by_row,
-    concrete,
-    inner,
-    matmul,
-    namespace,
-    stop_gradient,
+from ..market.curve import (
+    Curve,
+    TermStructure,
+    as_term_by_column,
+    asset_shape,
+    deviation_over,
+    knots,
+    pieces,
 )
+from ..support.arrays import as_array, concrete, namespace, stop_gradient
 from ..support.checks import NON_NEGATIVE, Condition, Domain, as_count, enforce, increasing
 from ..support.host import numpy_unless_traced
+from ..support.maths import by_row, inner, matmul
 from ..support.settings import with_usual_promotion
+from ..support.types import ANY_RANK, TIME_ROUNDING, Count, EitherArray, Numbers, Scalar
 from .correlation import (
     as_correlation,
     correlation_conditions,
@@ -36,7 +33,6 @@ from .correlation import (
     principal_loadings,
     rank_of,
 )
-from .curve import Curve, Term, as_term_by_column, asset_shape, deviation_over, knots, pieces
 from .model import BOND_PRICES, UNLIKELY_RATE, UNLIKELY_VOLATILITY, Model, Normals, State
 
 # A period is cut into steps of about this many years, over which no log rate has more than this
@@ -74,7 +70,7 @@ class LiborMarket(Model):
 
     times: Float[Array, "..."]
     forwards: Float[Array, "..."]
-    volatility: Term
+    volatility: TermStructure
     correlation: Float[Array, "..."]
     displacement: Float[Array, "..."]
     max_factors: int | None = eqx.field(static=True)
@@ -259,7 +255,7 @@ class LiborMarket(Model):
 
 
 @numpy_unless_traced
-def _largest_variances(edges: EitherArray, volatility: Term) -> Float[Array, " periods"]:
+def _largest_variances(edges: EitherArray, volatility: TermStructure) -> Float[Array, " periods"]:
     """Over each period, of the log rates that are still moving."""
     xp, count = namespace(edges, volatility), len(edges) - 1
     variances = xp.reshape(_variance(volatility, edges[:-1], edges[1:]), (count, -1))
@@ -268,7 +264,7 @@ def _largest_variances(edges: EitherArray, volatility: Term) -> Float[Array, " p
 
 @numpy_unless_traced
 def _displaced_deviation(
-    edges: EitherArray, volatility: Term, displacement: EitherArray, maturity: EitherArray
+    edges: EitherArray, volatility: TermStructure, displacement: EitherArray, maturity: EitherArray
 ) -> Scalar:
     """Only the displacement lets a rate go negative, and so a discount grow."""
     xp, starts = namespace(edges, volatility, displacement, maturity), edges[:-1]
@@ -277,7 +273,7 @@ def _displaced_deviation(
     return xp.asarray(xp.sum((starts < maturity) * xp.diff(edges) * displacement * xp.sqrt(own)))
 
 
-def _variance(volatility: Term, starts: EitherArray, ends: EitherArray) -> Array:
+def _variance(volatility: TermStructure, starts: EitherArray, ends: EitherArray) -> Array:
     """A row for each pair of times, with a column a rate if they differ."""
     low, high, values = pieces(volatility, starts, ends)
     return matmul(high - low, values**2)
@@ -288,7 +284,7 @@ class ForwardRates(Model):
 
     times: Float[Array, " edges"]
     forwards: Float[Array, "..."]
-    volatility: Term
+    volatility: TermStructure
     displacement: Float[Array, "..."]
     loadings: Float[Array, "rates factors"]
 

@@ -6,10 +6,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..support.arrays import Numbers, Scalar, as_array, safe_sqrt
+from ..market.curve import Curve, TermStructure, as_term, integral, is_flat, knots, value_after
+from ..support.arrays import as_array
 from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
+from ..support.maths import safe_sqrt
 from ..support.settings import with_usual_promotion
-from .curve import Curve, Term, as_term, integral, is_flat, knots, value_after
+from ..support.types import Numbers, Scalar
 from .model import UNLIKELY_ENERGY_VOLATILITY, Model, Normals, NormalStep, State, average_decay
 
 
@@ -28,10 +30,10 @@ class MeanReverting(Model):
     """
 
     spot: Float[Array, "..."]
-    rate: Term
-    volatility: Term
+    rate: TermStructure
+    volatility: TermStructure
     mean_reversion: Float[Array, "..."]
-    long_price: Term
+    long_price: TermStructure
 
     positive: ClassVar[bool] = True
     vectorized: ClassVar[bool] = True

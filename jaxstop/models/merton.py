@@ -9,10 +9,12 @@ from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, Float
 
 from ..backend.fusion import unfused
-from ..support.arrays import Numbers, Scalar, as_array, concrete, safe_log
+from ..market.curve import Curve, TermStructure, as_term, deviation_over, integral, is_flat
+from ..support.arrays import as_array, concrete
 from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
+from ..support.maths import safe_log
 from ..support.settings import with_usual_promotion
-from .curve import Curve, Term, as_term, deviation_over, integral, is_flat
+from ..support.types import Numbers, Scalar
 from .model import UNLIKELY_VOLATILITY, Jumps, Model, Normals, NormalStep, State
 
 # Even on the longest step tolerated, more jumps than this have a chance below 1e-9.
@@ -41,12 +43,12 @@ class Merton(Model):
     """
 
     spot: Float[Array, "..."]
-    rate: Term
-    volatility: Term
+    rate: TermStructure
+    volatility: TermStructure
     jump_intensity: Float[Array, "..."]
     jump_mean: Float[Array, "..."]
     jump_std: Float[Array, "..."]
-    dividend_yield: Term
+    dividend_yield: TermStructure
 
     positive: ClassVar[bool] = True
     vectorized: ClassVar[bool] = True

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.arrays import EitherArray, Flag, Numbers, Scalar, as_array, namespace
+from ..market.cash_dividends import CashDividends
+from ..market.curve import Curve, TermStructure, integral, merged
+from ..support.arrays import as_array, namespace
 from ..support.checks import Checked, Condition, in_years, make_arrays, no_percentage
+from ..support.types import EitherArray, Flag, Numbers, Scalar
 from .correlation import CorrelationRoot
-from .curve import CashDividends, Curve, Term, integral, merged
 
 State = Float[Array, "size *paths"]
 Normals = Float[Array, "factors *paths"]
@@ -59,7 +61,7 @@ class NormalStep(NamedTuple):
     jumps: Jumps | None = None
 
 
-class Source(Checked):
+class PriceSource(Checked):
     """Where prices come from: a `Model`, or given `Paths`."""
 
     @property
@@ -84,7 +86,7 @@ class Source(Checked):
         yield from ()
 
 
-class Model(Source):
+class Model(PriceSource):
     """Subclass this, with fields `spot` and `rate` and a `step`, to price under your own model.
 
     The state is a vector: the asset prices, then whatever else makes it Markov. Fields annotated
@@ -289,7 +291,7 @@ class Model(Source):
         """A hybrid steps as finely as the models inside it."""
         return [part for part in self._parts if isinstance(part, Model)]
 
-    def _field(self, name: str, method: str) -> Term:
+    def _field(self, name: str, method: str) -> TermStructure:
         if not hasattr(self, name):
             raise ValueError(f"{type(self).__name__} needs a field `{name}` or its own `{method}`.")
         return getattr(self, name)

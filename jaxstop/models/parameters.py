@@ -11,8 +11,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..support.arrays import ANY_RANK, as_array, inner
+from ..support.arrays import as_array
 from ..support.checks import ANY, Checked, Domain
+from ..support.maths import inner
+from ..support.types import ANY_RANK
 from .model import Model
 
 Coordinates = tuple[Array, Callable[[Array], Array]]

@@ -10,11 +10,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.paths_last import on_paths
-from ..support.arrays import Scalar, real
-from ..support.either_mode import stage_differentiable
-from ..support.staging import Staged, example, stage
-from ..support.user_code import has_user_code
+from ..backend.either_mode import stage_differentiable
+from ..backend.interpreter import on_paths
+from ..backend.staging import Staged, example, stage
+from ..backend.user_code import has_user_code
+from ..support.arrays import real
+from ..support.types import Scalar
 from .model import AssetMoments, Model, Normals, NormalStep, State
 
 # A subclass may override these and still move and discount as its parent does.

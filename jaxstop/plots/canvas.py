@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..induction.policy import Policy
+from ..results.policy import Policy
 from ..support.checks import require_type
 
 if TYPE_CHECKING:

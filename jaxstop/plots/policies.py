@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..induction.policy import Answers, Policy
-from ..support.arrays import Count, Numbers
+from ..results.policy import Answers, Policy
+from ..support.types import Count, Numbers
 from .canvas import BLUE, DATE_LABEL, GREY, NEVER, ORANGE, PRICE_LABEL, axes, cells, note, single
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..netting.figures import Exposure
+from ..results.exposure import Exposure
+from ..results.price import Price
 from ..support.checks import require_type
-from ..valuation.lower import Price
 from .canvas import BLUE, DATE_LABEL, GREY, NEVER, ORANGE, axes, cells, note, single
 
 if TYPE_CHECKING:

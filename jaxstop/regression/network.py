@@ -1,97 +1,79 @@
-"""A network beside least squares, each weighted by how well it does on paths held out."""
+"""Regression by a small neural network."""
 
-import dataclasses
-import functools
+from collections.abc import Mapping
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..backend.fusion import in_memory
-from ..support.arrays import Index, inner, safe_divide, select
-from .bases import Basis
-from .basis_matrix import Targets
-from .linear import LinearFit, in_own_region, region_masks
-from .perceptron import Layers, Perceptron, first_layers, trained
-from .regressor import LaterFit, Points, Regressor, Sample
-from .regressors import NormalEquations
+from ..support.arrays import as_array
+from ..support.checks import NON_NEGATIVE, POSITIVE, Domain, as_count, as_flag
+from ..support.types import Count, Numbers
+from .bases.basis import Basis
+from .designs.design import Design, FitSetup
+from .measures import Measure
+from .regression import NonlinearRegression
+from .solvers.linear import NormalEquations
+from .solvers.network_fit import Training
+from .solvers.regressor import Regressor
 
-# One batch in this many is held out.
-_HELD_OUT = 8
-# The first fit has no later one to start from, and takes at least this many steps.
-_FIRST_STEPS = 1000
+_MOST_WIDTH, _MOST_DEPTH = 1024, 16
 
 
-class NetworkFit(eqx.Module):
-    linear: LinearFit
-    perceptron: Perceptron
-    trust: Float[Array, "... regions modes"]  # the network's share
+class Network(NonlinearRegression):
+    """A small neural network of the features and the payoff, for when no polynomial suits.
+
+    Each date's training starts from the later date's weights. The method's basis is fitted beside
+    it by least squares, and the two are mixed as suits an eighth of the paths, which the network
+    has not seen. So it keeps what a good basis gets right. The basis may be left out.
+
+    **Arguments:**
+
+    - `measure`: where the points lie, as for `PseudoRegression`. By default along the paths.
+    - `width`, `depth`: the units in a hidden layer, and how many such layers there are.
+    - `steps`: of the optimiser on each date. The first fit takes at least 1,000.
+    - `batch_size`: the points in a step, and at most an eighth of them all.
+    - `learning_rate`: Muon's, at the start of a cosine decay.
+    - `in_the_money`, `dispersion`: as for `LeastSquares`. The network itself sees all points.
+    """
+
+    measure: Measure | None
+    width: int = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    batch_size: int = eqx.field(static=True)
+    learning_rate: Float[Array, "..."]
+    in_the_money: bool = eqx.field(static=True)
+    dispersion: Float[Array, "..."] | None
+
+    def __init__(
+        self,
+        measure: Measure | None = None,
+        *,
+        width: Count = 32,
+        depth: Count = 2,
+        steps: Count = 800,
+        batch_size: Count = 1024,
+        learning_rate: Numbers = 0.03,
+        in_the_money: bool = False,
+        dispersion: Numbers | None = None,
+    ) -> None:
+        if measure is not None and dispersion is not None:
+            raise ValueError("dispersion is for points along paths: drop it, or drop the measure.")
+        self.measure = measure
+        self.width = as_count("width", width, 1, _MOST_WIDTH)
+        self.depth = as_count("depth", depth, 1, _MOST_DEPTH)
+        self.steps = as_count("steps", steps)
+        self.batch_size = as_count("batch_size", batch_size)
+        self.learning_rate = as_array("learning_rate", learning_rate)
+        self.in_the_money = as_flag("in_the_money", in_the_money)
+        self.dispersion = None if dispersion is None else as_array("dispersion", dispersion)
 
     @property
-    def degenerate(self) -> Bool[Array, "..."]:
-        return self.linear.degenerate
+    def domains(self) -> Mapping[str, Domain]:
+        return {"dispersion": NON_NEGATIVE, "learning_rate": POSITIVE}
 
-    def __call__(self, basis: Basis, points: Points) -> Float[Array, "modes *paths"]:
-        linear = self.linear(basis, _read_by(basis, points))
-        learnt = in_memory(self.perceptron(points.inputs))
-        trust = self.trust.reshape(*self.trust.shape, *[1] * (linear.ndim - 1))
-        return linear + in_own_region(trust, points, self.linear.in_the_money) * (learnt - linear)
-
-    def has_seen(self, basis: Basis, points: Points) -> Bool[Array, "*paths"]:
-        return self.linear.has_seen(basis, _read_by(basis, points))
-
-
-@dataclasses.dataclass(frozen=True)
-class Training(Regressor):
-    least_squares: NormalEquations
-    hidden: tuple[int, ...]
-    steps: int
-    batch_size: int
-    learning_rate: Array
-
-    @property
-    def starts_warm(self) -> bool:
-        return True
-
-    def fit(
-        self, prepared: None, sample: Sample, targets: Targets, later: LaterFit | None = None
-    ) -> NetworkFit:
-        basis = self.least_squares.basis
-        leading = Sample(_read_by(basis, sample.points, axis=1), sample.chunks)
-        linear = self.least_squares.fit(None, leading, targets)
-        fitted = leading.map(lambda points, _: linear(basis, points))
-        points, usable, targets, fitted = sample.whole(targets, fitted)
-        data = points.inputs, targets, usable.astype(targets.dtype)
-
-        batch_size = max(min(self.batch_size, len(usable) // _HELD_OUT), 1)
-        batches = len(usable) // batch_size
-        split = (batches - batches // _HELD_OUT) * batch_size
-        layers, steps = self._start(len(points.inputs), len(targets), later)
-        seen = select(data, (..., slice(split)))
-        perceptron = trained(layers, *seen, steps, batch_size, self.learning_rate)
-
-        held_out = select((points, usable, targets, fitted), (..., slice(split, None)))
-        points, usable, targets, fitted = held_out
-        regions = region_masks(points, usable, linear.in_the_money)
-        # The share is the slope of what least squares leaves on what the network adds to it.
-        adds, left = perceptron(points.inputs) - fitted, targets - fitted
-        trust = safe_divide(inner(regions, adds * left), inner(regions, adds**2))
-        return NetworkFit(linear, perceptron, jnp.clip(trust, 0, 1))
-
-    def _start(self, inputs: int, modes: int, later: LaterFit | None) -> tuple[Layers, Index]:
-        """The layers to start from, and the steps to take."""
-        cold = first_layers([inputs, *self.hidden, modes]), max(self.steps, _FIRST_STEPS)
-        if later is None:
-            return cold
-        assert isinstance(later.fit, NetworkFit)
-        warm = later.fit.perceptron.layers, self.steps
-        return jax.tree.map(functools.partial(jnp.where, later.exists), warm, cold)
-
-
-def _read_by(basis: Basis, points: Points, axis: int = 0) -> Points:
-    """Without the features that only the network reads."""
-    count = basis.reads(points.features.shape[axis])
-    return dataclasses.replace(
-        points, features=jax.lax.slice_in_dim(points.features, 0, count, axis=axis)
-    )
+    def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
+        least_squares = NormalEquations(basis, self.in_the_money, 0, clip=basis.standardized)
+        hidden = (self.width,) * self.depth
+        training = Training(least_squares, hidden, self.steps, self.batch_size, self.learning_rate)
+        return self._design(setup, self.dispersion), training

@@ -1,1 +1,1 @@
-"""Helpers that know nothing of options."""
+"""Helpers that every other folder uses: types, arrays, checks of input, and display."""

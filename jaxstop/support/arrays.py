@@ -1,45 +1,20 @@
-"""Conversion on entry, and arithmetic on arrays that keep their paths on the last axes."""
+"""Convert numbers to arrays, move them between host and device, and index trees of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import ModuleType
-from typing import Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, PyTree
 
-from .dates import is_calendar_value
-
-
-@runtime_checkable
-class HasArray(Protocol):
-    """A NumPy, JAX or pandas array."""
-
-    def __array__(self) -> np.ndarray: ...
-
-
-Numbers: TypeAlias = float | HasArray | Sequence[float | HasArray | Sequence[float]]
-# A whole number, which may be written as a float such as 2e6.
-Count: TypeAlias = int | float | np.integer
-Scalar: TypeAlias = Float[Array, ""]
-Index: TypeAlias = int | Int[Array, ""]
-# A plain bool is known when compiling, so what it rules out costs nothing.
-Flag: TypeAlias = bool | Bool[Array, ""]
-# For arithmetic that runs in NumPy on concrete values and in JAX on traced ones.
-EitherArray: TypeAlias = Array | np.ndarray
-
-Tree = TypeVar("Tree")
-Values = TypeVar("Values", Array, np.ndarray)
-
-# Two times that differ by less than this share of the horizon are one time, rounded twice.
-TIME_ROUNDING = 1e-6
-# NumPy's own limit, for arguments that may have any shape.
-ANY_RANK = 32
+from .calendar_values import is_calendar_value
+from .types import ANY_RANK, EitherArray, Index, Numbers, Tree
 
 _NUMBERS = "a real number or a regular array of them"
 _SHAPES = {0: "one number", 1: "one number or a list of them"}
+
 _IN_YEARS = "in years from today (jaxstop.year_fractions converts calendar dates)"
 
 
@@ -175,53 +150,6 @@ def put(tree: Tree, index: Index, values: Tree) -> Tree:
 def zeros(shapes: PyTree, *leading: int) -> PyTree:
     """Zeros in the shapes that `jax.eval_shape` found, with more axes in front."""
     return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
-
-
-def safe_sqrt(value: EitherArray) -> Array:
-    """The root of the positive part, with a zero derivative where `sqrt` has none."""
-    xp, vanishes = namespace(value), value <= 0
-    return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, value)))
-
-
-def safe_divide(numerator: EitherArray | float, denominator: EitherArray) -> Array:
-    xp, vanishes = namespace(numerator, denominator), denominator == 0
-    return xp.where(vanishes, 0, numerator / xp.where(vanishes, 1, denominator))
-
-
-def safe_log(value: Array) -> Array:
-    return jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
-
-
-def matmul(left: EitherArray, right: EitherArray) -> Array:
-    """Contract the last axis of `left` with the first of `right`, at full precision."""
-    return _contract(left, right, 0)
-
-
-def inner(left: EitherArray, right: EitherArray) -> Array:
-    """Contract the last axes, which hold the paths, at full precision."""
-    return _contract(left, right, right.ndim - 1)
-
-
-def _contract(left: EitherArray, right: EitherArray, axis: int) -> Array:
-    xp = namespace(left, right)
-    precision = {"precision": lax.Precision.HIGHEST} if xp is jnp else {}
-    return xp.tensordot(left, right, axes=(left.ndim - 1, axis), **precision)
-
-
-def by_row(vector: Values, like: EitherArray) -> Values:
-    """Align one value a row with an array of rows of paths."""
-    return vector.reshape((-1,) + (1,) * (like.ndim - 1))
-
-
-def diagonal(matrices: Float[Array, "*batch rows rows"]) -> Float[Array, "*batch rows"]:
-    """`jnp.diagonal` as a slice, which fuses with its users where a gather would not."""
-    flat = matrices.reshape(*matrices.shape[:-2], -1)
-    return lax.slice_in_dim(flat, 0, None, matrices.shape[-1] + 1, flat.ndim - 1)
-
-
-def clip(values: Array, low: Array | float, high: Array | float) -> Array:
-    """`jnp.clip`, without the arithmetic that its derivative spends on ties."""
-    return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
 def each_path(function: Callable[..., Numbers], *arrays: Array) -> Array:

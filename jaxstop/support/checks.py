@@ -12,7 +12,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from .arrays import ANY_RANK, EitherArray, as_array, concrete, is_traced
+from .arrays import as_array, concrete, is_traced
+from .types import ANY_RANK, EitherArray
 
 Domain = tuple[float, float]
 ANY: Domain = (-math.inf, math.inf)

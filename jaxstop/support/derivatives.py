@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .arrays import Scalar, concrete, is_traced, safe_divide
+from .arrays import concrete, is_traced
+from .maths import safe_divide
 from .settings import with_usual_promotion
+from .types import Scalar
 
 JUMP_MESSAGE = (
     "The payoff jumps, and a derivative taken along paths would miss the jump. Replace it by "

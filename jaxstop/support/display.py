@@ -10,7 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .arrays import EitherArray, is_traced
+from .arrays import is_traced
+from .types import EitherArray
 
 Rows = list[tuple[str, str]]
 

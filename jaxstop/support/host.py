@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .arrays import EitherArray, Tree, all_to_device, committed_device, is_traced, namespace
+from .arrays import all_to_device, committed_device, is_traced, namespace
 from .settings import Arguments, Result, with_usual_promotion
+from .types import EitherArray, Tree
 
 
 def numpy_unless_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

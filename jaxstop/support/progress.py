@@ -7,9 +7,10 @@ import jax
 from jaxtyping import Array
 from tqdm import tqdm
 
-from .arrays import EitherArray, Index
+from .types import EitherArray, Index
 
 _bars: dict[str, tqdm] = {}
+
 _lock = threading.Lock()
 
 

@@ -1,0 +1,149 @@
+"""A note that pays coupons, and that its issuer may repay early."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..backend.fusion import fetch
+from ..payoffs.function import PayoffLike, as_amount, as_plain_amount
+from ..payoffs.knock_out import as_one_payment
+from ..payoffs.payoff import Memory, Payoff, Prices
+from ..support.arrays import as_array, namespace
+from ..support.checks import NON_NEGATIVE, Condition, Domain, increasing
+from ..support.host import numpy_unless_traced, resized
+from ..support.types import TIME_ROUNDING, EitherArray, Numbers, Scalar
+from .action import ENDED, Action
+from .contract import SelfContained, as_by_date, as_dates, on_each_date
+from .terms import Amounts, Date, Terms
+
+
+class IssuersCall(Terms):
+    """Its payoff is the redemption. The arrays have an entry a date."""
+
+    payoff: Payoff
+    floating_coupon: Payoff | None
+    coupons: Float[Array, "..."]
+    call_prices: Float[Array, "..."]
+    may_call: Bool[Array, "..."]
+    watched_times: Float[Array, "..."] | None
+
+    @property
+    def issuer_decides(self) -> bool:
+        return True
+
+    @property
+    def observations(self) -> Float[Array, " times"] | None:
+        return self.watched_times
+
+    def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
+        return tuple(payoff.amount(time, prices, memory) for payoff in self.payoffs)
+
+    def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
+        redemption, *floating = amounts
+        fixed, call_price, may_call = fetch(self._by_date, date.number)
+        coupon = sum(floating, fixed)
+        go_on = Action(coupon + jnp.where(date.is_last, redemption, 0))
+        return go_on, Action(coupon + call_price, ENDED, allowed=may_call)
+
+    def levels_after(self, date: Date) -> Float[Array, " modes"]:
+        return jnp.where(date.is_last, 0, jnp.ones(1))
+
+    def padded(self, length: int) -> Terms:
+        coupons, prices, may_call = resized(self._by_date, length)
+        return dataclasses.replace(self, coupons=coupons, call_prices=prices, may_call=may_call)
+
+    @property
+    def _by_date(self) -> tuple[Array, Array, Array]:
+        return self.coupons, self.call_prices, self.may_call
+
+
+class CallableNote(SelfContained):
+    """A note with coupons, which its issuer may repay early. Under `HullWhite` it is a bond.
+
+    The price is the holder's value.
+
+    **Arguments:**
+
+    - `dates`: increasing times in years. Each pays a coupon, and the last is the maturity.
+    - `coupon`: an amount, one for each date, or a function `(t, x) -> amount` of one path's prices.
+    - `redemption`: what the last date pays besides: a number, a function, or a payoff with a
+      memory, such as an `Accumulator`. A `KnockOut` forfeits the redemption, and not the coupons.
+    - `call_price`: what the issuer pays, besides the coupon, to end the note on any date but the
+      last: a number, or one for each date. On a date where it is `inf` there is no call.
+    - `first_call`: the earliest time of a call; by default the first date.
+    - `observations`: the increasing times at which the redemption's memory is updated; by default
+      the dates. An update on a date comes before the issuer's decision.
+
+    >>> bond = CallableNote(range(1, 11), coupon=5, redemption=100, call_price=100, first_call=2)
+    """
+
+    dates: Float[Array, "..."]
+    coupon: Payoff | Float[Array, "..."]
+    redemption: Payoff
+    call_price: Float[Array, "..."]
+    first_call: Float[Array, "..."] | None
+    observations: Float[Array, "..."] | None
+
+    def __init__(
+        self,
+        dates: Numbers,
+        coupon: PayoffLike | Numbers,
+        redemption: PayoffLike | Numbers,
+        call_price: Numbers,
+        *,
+        first_call: Numbers | None = None,
+        observations: Numbers | None = None,
+    ) -> None:
+        self.dates = as_dates(dates)
+        if callable(coupon):
+            self.coupon = as_plain_amount("coupon", coupon)
+        else:
+            self.coupon = as_by_date("coupon", coupon, self.dates)
+        self.redemption = as_one_payment("redemption", as_amount("redemption", redemption))
+        self.call_price = as_by_date("call_price", call_price, self.dates)
+        self.first_call = None if first_call is None else as_array("first_call", first_call)
+        self.observations = None if observations is None else as_dates(observations, "observations")
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {"first_call": NON_NEGATIVE, "observations": NON_NEGATIVE}
+
+    @property
+    def _limit_fields(self) -> tuple[str, ...]:
+        return "call_price", "first_call"
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from super().conditions()
+        if self.observations is not None:
+            yield increasing("observations", self.observations)
+            yield Condition(
+                "observations must not come after the last of the dates",
+                lambda _, times, dates: times[-1] <= dates[-1] * (1 + TIME_ROUNDING / 2),
+                (self.observations, self.dates),
+            )
+
+    def terms_on(self, assets: int) -> Terms:
+        floating = self.coupon if isinstance(self.coupon, Payoff) else None
+        fixed = as_array("coupon", 0) if isinstance(self.coupon, Payoff) else self.coupon
+        return IssuersCall(
+            self.redemption,
+            floating,
+            on_each_date(fixed, self.dates),
+            *_calls(self.dates, self.call_price, self.first_call),
+            self.observations if self.redemption.reads_every_date else None,
+        )
+
+
+@numpy_unless_traced
+def _calls(
+    dates: EitherArray, call_price: EitherArray, first_call: EitherArray | None
+) -> tuple[Float[Array, " dates"], Bool[Array, " dates"]]:
+    """For each date a finite price, and whether the issuer may call at it."""
+    xp = namespace(dates, call_price, first_call)
+    has_price = xp.broadcast_to(call_price < xp.inf, dates.shape)
+    may_call = has_price & (xp.arange(len(dates)) < len(dates) - 1)
+    if first_call is not None:
+        may_call &= dates >= first_call - TIME_ROUNDING * dates[-1]
+    return xp.where(has_price, call_price, 0), may_call

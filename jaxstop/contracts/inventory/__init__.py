@@ -1,0 +1,1 @@
+"""What `Storage` and `VolumeSwing` share: a grid of levels, and the trades between them."""

@@ -1,0 +1,1 @@
+"""What both engines share: the controlled Markov process, and the Bellman step on it."""

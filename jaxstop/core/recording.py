@@ -1,0 +1,87 @@
+"""The market of paths that were simulated elsewhere."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..backend.chunks import Batch
+from ..market.curve import integral
+from ..models.paths import Paths
+from ..samplers.draws import Draws, Noise
+from ..support.types import Scalar
+from .market import PILOT_PATHS, Interval, Market, MeasureChange, Move, SubSteps
+from .schedule import Schedule
+
+
+class Recording(Market):
+    """Reads the `rows` rows from `first_row` on. What drives a step is the number of its row."""
+
+    paths: Paths
+    first_row: int = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
+
+    can_simulate: ClassVar[bool] = False
+
+    @staticmethod
+    def of(paths: Paths, first_row: int, rows: int) -> "Recording":
+        """Nothing is known of the law of given paths."""
+        unknown = {"positive": False, "homogeneous": False, "is_lognormal": False}
+        return Recording(
+            paths.assets, paths.assets, **unknown, paths=paths, first_row=first_row, rows=rows
+        )
+
+    @property
+    def draws_per_step(self) -> int:
+        return 1
+
+    @property
+    def most_paths(self) -> int:
+        return self.rows
+
+    def today(self) -> Float[Array, " size"]:
+        return self.paths.values[0, 0]
+
+    def noise(self, draws: Draws, batch: Batch, first: int, steps: int) -> Noise:
+        return lambda step: self.first_row + jnp.where(batch.valid, batch.indices, 0)
+
+    def pilot_noise(self, paths: int, spread: float) -> Noise:
+        return lambda step: jnp.arange(paths) % (self.paths.fitting_paths or len(self.paths.values))
+
+    def move(
+        self,
+        interval: Interval,
+        state: Array,
+        noise: Array,
+        change_of_measure: MeasureChange | None,
+    ) -> Move:
+        schedule, date = interval.schedule, interval.date
+        earlier = jnp.where(date > 0, self._discount_to(schedule.time(date - 1), noise), 1)
+        time = schedule.time(date)
+        discount = self._discount_to(time, noise) / earlier
+        move = Move(self._prices(time, noise)[:, None], discount)
+        if interval.observations is None:
+            return move
+        start = schedule.time(date - 1)
+        ends = jnp.clip(interval.observations, start, time)
+        prices = jax.vmap(self._prices, (0, None))(ends, noise)[:, :, None]
+        return move._replace(steps_taken=SubSteps(jnp.append(start, ends[:-1]), ends, prices))
+
+    def final_prices(self, schedule: Schedule, spread: float) -> Float[Array, "assets paths"]:
+        return self._prices(schedule.horizon, self.pilot_noise(PILOT_PATHS, spread)(0))
+
+    def _prices(self, time: Scalar, rows: Array) -> Float[Array, "assets paths"]:
+        return self.paths.values[rows, self._column(time)].T
+
+    def _column(self, time: Scalar) -> Array:
+        return jnp.argmin(jnp.abs(self.paths.times - time))
+
+    def _discount_to(self, time: Scalar, rows: Array) -> Array:
+        rate, factors = self.paths.rate, self.paths.discount_factors
+        if rate is not None:
+            return jnp.exp(-integral(rate, jnp.zeros(()), time))
+        assert factors is not None
+        column = self._column(time)
+        return factors[column] if factors.ndim == 1 else factors[rows, column][None]

@@ -1,0 +1,73 @@
+"""Small simulations on fixed draws that find out what kind of problem this is."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..backend.compilation import compiled
+from ..backend.loops import fold
+from ..core.market import PILOT_PATHS, Market
+from ..core.process import Process, own_side
+from ..core.schedule import Schedule
+from ..models.model import AssetMoments
+from ..support.arrays import concrete
+from ..support.maths import diagonal, inner, safe_divide, safe_log, safe_sqrt
+from ..support.types import Flag, Index, Scalar
+
+# Up to this standard deviation of a log price, polynomials in it follow a value in money.
+WIDE_DEVIATION = 0.8
+
+
+def is_wide(process: Process) -> Flag:
+    """Whether positive prices spread over orders of magnitude. An array if a trace hides it."""
+    market, schedule = process.market, process.schedule
+    if not market.positive:
+        return False
+    stated = market.stated_deviation(schedule)
+    deviation = _largest_deviation(market, schedule) if stated is None else stated
+    known = concrete(deviation)
+    return deviation > WIDE_DEVIATION if known is None else bool(known > WIDE_DEVIATION)
+
+
+def asset_moments(market: Market, schedule: Schedule) -> AssetMoments:
+    if (moments := market.asset_moments(schedule)) is not None:
+        return moments
+    prices = market.final_prices(schedule, 1.0)
+    rows = safe_log(prices) if market.positive else prices
+    return AssetMoments(rows.std(1), jnp.zeros(()), jnp.zeros(()))
+
+
+@compiled
+def _largest_deviation(market: Market, schedule: Schedule) -> Scalar:
+    return jnp.nan_to_num(asset_moments(market, schedule).deviations.max(), nan=jnp.inf)
+
+
+def pilot_prices(process: Process, paths: int, spread: float) -> Float[Array, "dates assets paths"]:
+    """Paths of prices, `spread` times as wide as the model's; given paths are as they are."""
+    noise = process.market.pilot_noise(paths, spread)
+
+    def step(state: Array, date: Array) -> tuple[Array, Array]:
+        state = own_side(process.move(date, state, noise(date)).state)
+        return state, state[: process.assets]
+
+    return lax.scan(step, process.start(paths), jnp.arange(process.schedule.length))[1]
+
+
+def principal_components(process: Process, count: int) -> Float[Array, "count size"]:
+    """The combinations of the market's state that vary most, with positive prices as logarithms."""
+    market, schedule, paths = process.market, process.schedule, PILOT_PATHS
+    noise = market.pilot_noise(paths, 1.0)
+
+    def step(carry: tuple[Array, Array], date: Index) -> tuple[Array, Array]:
+        state = own_side(process.move(date, carry[0], noise(date)).state)
+        prices, other = state[: market.assets], state[market.assets : market.size]
+        rows = jnp.concatenate([safe_log(prices) if market.positive else prices, other])
+        rows -= rows.mean(1, keepdims=True)
+        return state, carry[1] + inner(rows, rows)
+
+    start = process.start(paths), jnp.zeros((market.size, market.size))
+    _, covariance = fold(step, start, schedule.last + 1, schedule.length)
+    covariance = jnp.nan_to_num(covariance, posinf=0, neginf=0)
+    scale = safe_divide(1.0, safe_sqrt(diagonal(covariance)))
+    _, axes = jnp.linalg.eigh(covariance * scale * scale[:, None])
+    return axes.T[::-1][:count] * scale

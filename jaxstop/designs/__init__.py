@@ -1,1 +1,0 @@
-"""Where a fit's points come from, and the paths that run on from them."""

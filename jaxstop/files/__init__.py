@@ -1,0 +1,1 @@
+"""Save policies to files, and load them."""

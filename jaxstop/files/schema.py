@@ -1,0 +1,202 @@
+"""The records that a policy file may hold, and the class that each is read into.
+
+The names in quotes are the file format, and never change. When a class is renamed or moved, only
+the class changes here. When one of its attributes is renamed, the record's field is written as
+`name_in_the_file=attribute`.
+
+A new record or field makes a new version of the format, so that an older release refuses the file.
+A new field also needs a default in its class, which older files get. Any other change needs an
+upgrade, like that in `version1.py`.
+"""
+
+from typing import NamedTuple
+
+from ..contracts.american import RichardsonGrids
+from ..contracts.bermudan_swaption import BermudanSwaption, SwapValue
+from ..contracts.callable_note import IssuersCall
+from ..contracts.custom_contract import CustomTerms
+from ..contracts.inventory.trades import Inventory, Trades
+from ..contracts.stopping import ForcedStop
+from ..contracts.swing import ObligedExercise, RepeatedExercise
+from ..contracts.terms import SingleExercise
+from ..core.numeraire import BondNumeraire, PowerNumeraire
+from ..lattice.lattice import Lattice, Table
+from ..market.curve import Curve
+from ..methods.decision_rule import FitsByDate
+from ..methods.longstaff_schwartz import LongstaffSchwartz
+from ..methods.quadrature import Quadrature
+from ..methods.tsitsiklis_van_roy import TsitsiklisVanRoy
+from ..models.hull_white import HullWhite
+from ..models.libor_market import LiborMarket
+from ..models.model import AssetMoments
+from ..payoffs.accumulator import Accumulator
+from ..payoffs.baskets import BasketCall, BasketPut, GeometricCall, GeometricPut
+from ..payoffs.function import FunctionPayoff
+from ..payoffs.knock_out import Forfeitable, KnockOut
+from ..payoffs.payoff import Constant, Spot
+from ..payoffs.running_average import RunningAverage
+from ..payoffs.vanilla import Call, MaxCall, MinPut, Put, SpreadCall
+from ..regression.bases.function_basis import FunctionBasis
+from ..regression.bases.hermite import Hermite
+from ..regression.bases.spline import Spline
+from ..regression.features.features import (
+    FunctionFeatures,
+    Largest,
+    LogPrices,
+    RawPrices,
+    Smallest,
+    Tempered,
+    Underlying,
+)
+from ..regression.features.many_assets import BasketMoments, OrderStatistics, ProbedFeatures
+from ..regression.features.wide_states import Leaders, NetworkFeatures, Suggested, SwapRates
+from ..regression.least_squares import LeastSquares
+from ..regression.measures import LogNormal, Normal, Simulated
+from ..regression.network import Network
+from ..regression.pseudo_regression import PseudoRegression
+from ..regression.solvers.linear_fit import LinearFit
+from ..regression.solvers.network_fit import NetworkFit
+from ..regression.solvers.perceptron import Perceptron
+from ..regression.solvers.standardization import Limits, Scaling, Whitening
+from ..results.policy import Policy
+from ..results.status import Status
+from ..samplers.antithetic import Antithetic
+from ..samplers.independent import Independent
+from ..samplers.sobol import Sobol
+
+VERSION = 3
+
+
+class Record(NamedTuple):
+    kind: type
+    fields: str = ""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """From each field's name in a file to its name in the class."""
+        pairs = (field.partition("=") for field in self.fields.split())
+        return {name: attribute or name for name, _, attribute in pairs}
+
+
+_METHOD = "regression basis paths features sampler control importance correct_boundary"
+
+RECORDS = {
+    # The policy.
+    "Policy": Record(
+        Policy, "method dates status _terms _learnt=_fits _price_range assets state_size _numeraire"
+    ),
+    "Status": Record(Status, "failed reasons doubts"),
+    "Learnt": Record(FitsByDate, "fits corrections"),
+    "Numeraire": Record(
+        PowerNumeraire, "constant log_weights powers joint_powers inverse_ceilings is_needed"
+    ),
+    "BondNumeraire": Record(BondNumeraire, "model maturity is_needed"),
+    "LinearFit": Record(
+        LinearFit, "standardization coefficients payoff_share degenerate in_the_money"
+    ),
+    "Scaling": Record(Scaling, "centre scale"),
+    "Whitening": Record(Whitening, "centre matrix limits"),
+    "Limits": Record(Limits, "low high deviations"),
+    "NetworkFit": Record(NetworkFit, "linear perceptron trust"),
+    "Perceptron": Record(Perceptron, "centre whitening linear layers scale"),
+    "Table": Record(Table, "lattice values"),
+    "Lattice": Record(Lattice, "origin centre spacing bend points positive"),
+    # Methods.
+    "LongstaffSchwartz": Record(LongstaffSchwartz, _METHOD),
+    "TsitsiklisVanRoy": Record(TsitsiklisVanRoy, _METHOD),
+    "Quadrature": Record(Quadrature, "points"),
+    "LeastSquares": Record(LeastSquares, "in_the_money dispersion residual_passes clip"),
+    "PseudoRegression": Record(
+        PseudoRegression, "measure gram sample_gram residual_passes in_the_money reuse clip"
+    ),
+    "Network": Record(
+        Network, "measure width depth steps batch_size learning_rate in_the_money dispersion"
+    ),
+    "LogNormal": Record(LogNormal, "mean std"),
+    "Normal": Record(Normal, "mean std"),
+    "Simulated": Record(Simulated, "dispersion"),
+    "Independent": Record(Independent),
+    "Antithetic": Record(Antithetic),
+    "Sobol": Record(Sobol, "construction"),
+    "Hermite": Record(Hermite, "degree payoff costs"),
+    "FunctionBasis": Record(FunctionBasis, "function payoff"),
+    "Spline": Record(Spline, "cells bulk payoff"),
+    # Features.
+    "RawPrices": Record(RawPrices),
+    "LogPrices": Record(LogPrices),
+    "Largest": Record(Largest, "count log"),
+    "Smallest": Record(Smallest, "count log"),
+    "Underlying": Record(Underlying, "payoff log"),
+    "FunctionFeatures": Record(FunctionFeatures, "function"),
+    "Suggested": Record(Suggested, "function state_size"),
+    "Tempered": Record(Tempered, "features centre inverse_scale"),
+    "Overview": Record(NetworkFeatures, "summary leaders combinations state_size log"),
+    "Leaders": Record(Leaders, "sign moments count"),
+    "SwapRates": Record(SwapRates, "edges end shares"),
+    "OrderStatistics": Record(OrderStatistics, "sign moments count log look_ahead"),
+    "BasketMoments": Record(BasketMoments, "payoff moments log"),
+    "ProbedFeatures": Record(ProbedFeatures, "ranked is_ranked slope sees_every_price"),
+    "AssetMoments": Record(AssetMoments, "deviations correlation yields"),
+    # Payoffs.
+    "Put": Record(Put, "strike"),
+    "Call": Record(Call, "strike"),
+    "MaxCall": Record(MaxCall, "strike"),
+    "MinPut": Record(MinPut, "strike"),
+    "SpreadCall": Record(SpreadCall, "strike"),
+    "BasketPut": Record(BasketPut, "strike weights"),
+    "BasketCall": Record(BasketCall, "strike weights"),
+    "GeometricPut": Record(GeometricPut, "strike weights"),
+    "GeometricCall": Record(GeometricCall, "strike weights"),
+    "Constant": Record(Constant, "value"),
+    "Spot": Record(Spot),
+    "FunctionPayoff": Record(FunctionPayoff, "function"),
+    "Accumulator": Record(Accumulator, "payoff update initial"),
+    "RunningAverage": Record(RunningAverage, "payoff"),
+    "KnockOut": Record(KnockOut, "payoff upper lower continuous"),
+    "Forfeitable": Record(Forfeitable, "payoff"),
+    "SwapValue": Record(SwapValue, "swaption model"),
+    "BermudanSwaption": Record(
+        BermudanSwaption, "fixed_rate dates maturity payer notional periods accruals"
+    ),
+    # The terms of contracts.
+    "SingleExercise": Record(SingleExercise, "payoff"),
+    "RichardsonGrids": Record(RichardsonGrids, "payoff on_grid count"),
+    "RepeatedExercise": Record(RepeatedExercise, "payoff skipped rights longest_wait"),
+    "ObligedExercise": Record(
+        ObligedExercise, "payoff skipped rights longest_wait overdue min_rights"
+    ),
+    "ForcedStop": Record(ForcedStop, "payoff running minimize"),
+    "IssuersCall": Record(
+        IssuersCall, "payoff floating_coupon coupons call_prices may_call watched_times"
+    ),
+    "CustomTerms": Record(CustomTerms, "payoff table dates mode_count count minimize"),
+    "Inventory": Record(
+        Inventory, "payoff levels trades is_split may_always_stay searches unit_earned"
+    ),
+    "Trades": Record(
+        Trades,
+        "volumes next_modes shares allowed earned rising_cost falling_cost "
+        "last_modes is_open wider",
+    ),
+    # Models, where a payoff or a numeraire needs their bond prices.
+    "Curve": Record(Curve, "times values"),
+    "HullWhite": Record(HullWhite, "rate mean_reversion volatility correlation"),
+    "LiborMarket": Record(
+        LiborMarket, "times forwards volatility correlation displacement max_factors _rank"
+    ),
+}
+
+# A file holds no code. These fields hold a user's, which this argument of `load` supplies again.
+USER_CODE = {
+    ("FunctionFeatures", "function"): "features",
+    ("Suggested", "function"): "features",
+    ("FunctionBasis", "function"): "basis",
+    ("FunctionPayoff", "function"): "payoff",
+    ("Accumulator", "payoff"): "payoff",
+    ("Accumulator", "update"): "payoff",
+    ("SwapValue", "model"): "model",
+    ("CustomTerms", "table"): "contract",
+}
+
+# These records may hold several functions, so all their code comes from the argument `contract`.
+SUPPLIED_WHOLE = "ForcedStop", "IssuersCall", "CustomTerms"

@@ -1,1 +1,0 @@
-"""Learn a policy by backward induction."""

@@ -1,0 +1,1 @@
+"""The lattice engine: expectations by quadrature, for a state of one number."""

@@ -1,0 +1,184 @@
+"""One of the model's steps, taken backwards: from values where it ends to where it starts."""
+
+import abc
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..backend.fusion import in_memory
+from ..backend.loops import anywhere, unless_idle
+from ..contracts.terms import Terms
+from ..core.process import amounts_on
+from ..core.simulation import Simulation
+from ..models.model import Jumps, NormalStep
+from ..support.maths import safe_divide, safe_sqrt
+from ..support.types import Scalar
+from .convolution import cells_needed, convolve, jump_mixture, reach_for
+from .lattice import Lattice, OnLattice
+from .layout import (
+    REACH,
+    ByStep,
+    SweepSettings,
+    bent_lattices,
+    even_lattices,
+    normal_spread,
+    pilot_spread,
+)
+
+# A watched step is short, so more jumps in it than this are too rare to matter.
+_MOST_WATCHED_JUMPS = 3
+# An American's longest step has this many times the deviation of an even one.
+_LONGEST_USUAL_STEP = 1.55
+
+
+class Step(NamedTuple):
+    start: Scalar
+    end: Scalar
+    before: Lattice
+    after: Lattice
+
+
+class Expectation(NamedTuple):
+    """What is worth, on each node before a step: the values after it, 1 after it, and its cash."""
+
+    of_values: OnLattice
+    of_one: Array
+    cash: Array | float = 0.0
+
+
+class Stepper(eqx.Module):
+    market: Simulation
+    terms: Terms
+    points: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)  # from today to the last date, padding included
+
+    # Legs between dates are cut until there are about this many steps.
+    least_steps: ClassVar[int] = 1
+
+    @abc.abstractmethod
+    def lattices(
+        self, today: Lattice, starts: ByStep, ends: ByStep, settings: SweepSettings
+    ) -> Lattice:
+        """One for the end of each step."""
+
+    @abc.abstractmethod
+    def expect(self, step: Step, values: OnLattice, discounted: bool = True) -> Expectation: ...
+
+    def outruns(self, step: Step) -> Bool[Array, ""]:
+        """Whether the step goes further than its sum follows it."""
+        return jnp.array(False)
+
+
+class Convolution(Stepper):
+    """For a normal step: convolve the values with its density, and read them at its mean."""
+
+    # As many as an American has, so that every step is narrow.
+    least_steps: ClassVar[int] = 112
+
+    @property
+    def usual_deviation(self) -> float:
+        """In cells. Lattices narrow no further than to make a step this wide."""
+        even = self.points / (2 * REACH * math.sqrt(max(self.steps, self.least_steps)))
+        return _LONGEST_USUAL_STEP * even
+
+    def lattices(
+        self, today: Lattice, starts: ByStep, ends: ByStep, settings: SweepSettings
+    ) -> Lattice:
+        spread, deviations = normal_spread(self.market, today, starts, ends, settings.stretch)
+        return even_lattices(
+            today, spread, settings.stretch * deviations / self.usual_deviation, settings
+        )
+
+    def expect(self, step: Step, values: OnLattice, discounted: bool = True) -> Expectation:
+        before, after = step.before, step.after
+        law, middle = self._law_in_cells(step), before.points // 2
+        means = jnp.broadcast_to(law.mean, before.points)
+        reach = reach_for(self.usual_deviation)
+        values = convolve(values, after, means[middle], law.variance, law.jumps, reach)
+
+        def read(values: OnLattice) -> OnLattice:
+            cells = (
+                before.nodes * safe_divide(before.spacing, after.spacing) + means - means[middle]
+            )
+            return after.read(values, cells, after.prices(cells))
+
+        is_shift = law.moves_alike & (before.spacing == after.spacing)
+        values = unless_idle(anywhere(~is_shift), read, values)
+        discount = law.discount if discounted else jnp.ones(())
+        return Expectation(discount * values, discount)
+
+    def outruns(self, step: Step) -> Bool[Array, ""]:
+        law, points = self._law_in_cells(step), step.after.points
+        # A value that grows with the price draws on the normal's upper tail.
+        tilt = law.variance * step.after.spacing * self.market.positive
+        mean = jnp.broadcast_to(law.mean, points)[points // 2]
+        return cells_needed(mean + tilt, law.variance) > points
+
+    def _law_in_cells(self, step: Step) -> NormalStep:
+        """Its mean is counted from the move of the lattice."""
+        before, after = step.before, step.after
+        law = self.market.normal_step(step.start, step.end, before.prices(before.nodes))
+        assert law is not None
+        scale, jumps = safe_divide(1.0, after.spacing), law.jumps
+        return law._replace(
+            mean=(law.mean - (after.centre - before.centre)) * scale,
+            variance=law.variance * scale**2,
+            jumps=jumps and Jumps(jumps.expected, jumps.mean * scale, jumps.variance * scale**2),
+        )
+
+
+class DirectSum(Stepper):
+    """For any step on one normal, and for barriers: take it from each node on a row of normals."""
+
+    def lattices(
+        self, today: Lattice, starts: ByStep, ends: ByStep, settings: SweepSettings
+    ) -> Lattice:
+        inputs = self.market, today, starts, ends, settings.stretch
+        spread = (
+            normal_spread(*inputs)[0] if self.market.has_normal_steps else pilot_spread(*inputs)
+        )
+        return bent_lattices(today, spread, self.terms.payoff.continuous_barriers(), settings)
+
+    def expect(self, step: Step, values: OnLattice, discounted: bool = True) -> Expectation:
+        before, after, barriers = step.before, step.after, self.terms.payoff.continuous_barriers()
+        prices, is_point = before.prices(before.nodes), before.spacing == 0
+        landings, chances, discount = in_memory(self._landings(step, prices, is_point))
+        discount = discount if discounted else jnp.ones(())
+        weights, cash = chances * discount, jnp.zeros(before.points)
+        way = self.market.passage(barriers, *step[:2], prices[None, None], landings[None], discount)
+        if way is not None:
+            weights *= way.survival
+            for level, touch in zip(barriers.values(), way.touches, strict=True):
+                cash += jnp.sum(chances * touch, 0) * self._paid_at(step.end, level)
+        later = after.read(values, after.cells_of(landings), landings)
+        sums = jnp.sum(weights * later, 1), jnp.broadcast_to(weights, landings.shape).sum(0), cash
+        return Expectation(*(jnp.where(is_point, x.mean(-1, keepdims=True), x) for x in sums))
+
+    def _landings(self, step: Step, prices: Array, is_point: Array) -> tuple[Array, Array, Array]:
+        """Where each normal leads from each price, with its chance and its discount."""
+        # The nodes of a point share out a finer row of normals, which gamma needs.
+        nodes, count = step.before.nodes, step.before.points
+        normals = (nodes[:, None] + 0.5 + is_point * (nodes + 0.5) / count) * (2 * REACH / count)
+        chances = jnp.exp(-(normals**2) / 2)
+        chances /= chances.sum(0)
+        law = self.market.normal_step(step.start, step.end, prices)
+        if law is None:
+            state = jnp.broadcast_to(prices, (1, *normals.shape))
+            landings, discount = self.market.step(step.start, step.end, state, normals[None])
+            return landings[0], chances, discount
+        shares, means, variances = (
+            part[:, None, None] for part in jump_mixture(law.jumps, _MOST_WATCHED_JUMPS)
+        )
+        moves = (law.mean + means + safe_sqrt(law.variance + variances) * normals).reshape(
+            -1, count
+        )
+        landings = prices * jnp.exp(moves) if self.market.positive else prices + moves
+        return landings, (shares * chances).reshape(-1, count), law.discount
+
+    def _paid_at(self, time: Scalar, level: Array) -> Array | float:
+        if not self.terms.pays_at_barrier:
+            return 0.0
+        return amounts_on(self.terms, 1, time, level.reshape(1, 1))[0]

@@ -1,0 +1,1 @@
+"""The ways to find continuation values, and the backward induction that runs them."""

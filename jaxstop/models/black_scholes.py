@@ -1,0 +1,129 @@
+"""The Black-Scholes model, on any number of assets."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..market.cash_dividends import CashDividends
+from ..market.curve import (
+    Curve,
+    TermStructure,
+    asset_shape,
+    deviation_over,
+    integral,
+    knots,
+    require_assets,
+)
+from ..support.arrays import namespace
+from ..support.checks import NON_NEGATIVE, Domain, require_type
+from ..support.host import numpy_unless_traced
+from ..support.maths import by_row, matmul
+from ..support.types import EitherArray, Numbers, Scalar
+from .diffusion import Diffusion
+from .model import UNLIKELY_VOLATILITY, Normals, NormalStep, State
+
+# A dividend larger than the price leaves this share of it, so that its logarithm stays finite.
+_LEAST_SHARE_LEFT = 1e-4
+# What dividends do to the spread is read at this many deviations below the spot.
+_LOWER_TAIL = 3.0
+
+
+class BlackScholes(Diffusion):
+    """Geometric Brownian motions, simulated exactly.
+
+        dS[i] / S[i] = (rate - dividend_yield[i]) dt + volatility[i] dW[i]
+        dW[i] dW[j] = correlation[i, j] dt
+
+    **Arguments:**
+
+    - `spot`: today's price, or one for each asset.
+    - `rate`: the continuously compounded interest rate, a number or a `Curve`.
+    - `volatility`: of the log price, a year; one number, one an asset, or a `Curve`.
+    - `dividend_yield`: the continuous yield, in the same forms.
+    - `correlation`: of the Brownian motions; one number for all pairs, or a matrix.
+    - `cash_dividends`: drops of the price at given times, as `CashDividends`.
+
+    >>> BlackScholes(spot=[100, 90], rate=0.05, volatility=[0.2, 0.3], correlation=0.4).assets
+    2
+    """
+
+    cash_dividends: CashDividends | None
+
+    positive: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        spot: Numbers,
+        rate: Curve | Numbers,
+        volatility: Curve | Numbers,
+        dividend_yield: Curve | Numbers = 0.0,
+        correlation: Numbers = 0.0,
+        cash_dividends: CashDividends | None = None,
+    ) -> None:
+        super().__init__(spot, rate, volatility, dividend_yield, correlation)
+        if cash_dividends is not None:
+            require_type("cash_dividends", cash_dividends, CashDividends, "a CashDividends")
+            require_assets("cash_dividends", cash_dividends.amounts.shape[1:], self.spot.size)
+        self.cash_dividends = cash_dividends
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {**super().domains, "cash_dividends": NON_NEGATIVE}
+
+    @property
+    def _unlikely_sizes(self) -> Mapping[str, float]:
+        return {**super()._unlikely_sizes, "volatility": UNLIKELY_VOLATILITY}
+
+    def _correlated_step(self, start: Scalar, end: Scalar, state: State, shocks: Normals) -> Array:
+        deviation = deviation_over(self.volatility, start, end)
+        drift = self._growth(start, end) - deviation**2 / 2
+        change = jnp.exp(by_row(drift, state) + by_row(deviation, state) * shocks)
+        if (dividends := self.cash_dividends) is None:
+            return state * change
+        prices = _less(state, dividends.paid_on_leaving(start)) * change
+        return _less(prices, dividends.paid(start, end))
+
+    def _normal_step(self, start: Scalar, end: Scalar, prices: Array) -> NormalStep:
+        """With a dividend at its end, this holds only for a step of a moment."""
+        variance = integral(self.volatility, start, end, power=2).reshape(())
+        mean = self._growth(start, end).reshape(()) - variance / 2
+        discount = jnp.exp(-integral(self.rate, start, end))
+        if (dividends := self.cash_dividends) is None:
+            return NormalStep(mean, variance, discount, moves_alike=True)
+        mean += _log_share_left(prices, dividends.paid_on_leaving(start))
+        mean += _log_share_left(prices * jnp.exp(mean), dividends.paid(start, end))
+        return NormalStep(mean, variance, discount, ~dividends.falls_in(start, end))
+
+    def _stated_deviation(self, times: Array) -> Scalar:
+        if self.cash_dividends is None:
+            return super()._stated_deviation(times)
+        return _lower_deviation(self.spot, self.volatility, self.cash_dividends, times)
+
+    def _mandatory_times(self) -> list[Array]:
+        # Volatilities that change unevenly within a step would change its correlation.
+        return knots(self.volatility) if asset_shape(self.volatility) else []
+
+    @property
+    def _is_lognormal(self) -> bool:
+        return self._dividend_times is None
+
+
+def _less(prices: Array, dividends: Array) -> Array:
+    return jnp.maximum(prices - by_row(dividends, prices), _LEAST_SHARE_LEFT * prices)
+
+
+@numpy_unless_traced
+def _lower_deviation(
+    spot: EitherArray, volatility: TermStructure, dividends: CashDividends, times: EitherArray
+) -> Scalar:
+    """A cash dividend takes most of a low price, which stretches the lower tail of its log."""
+    xp = namespace(spot, volatility, dividends, times)
+    paid = matmul((dividends.times <= times[-1]).astype(times.dtype), dividends.amounts)
+    low = xp.exp(-_LOWER_TAIL * deviation_over(volatility, times[0], times[-1])) - paid / spot
+    return -xp.log(xp.maximum(low, _LEAST_SHARE_LEFT)).min() / _LOWER_TAIL
+
+
+def _log_share_left(prices: Array, dividend: Array) -> Array:
+    return jnp.log1p(-jnp.minimum(dividend.reshape(()) / prices, 1 - _LEAST_SHARE_LEFT))

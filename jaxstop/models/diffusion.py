@@ -1,0 +1,98 @@
+"""What the Black-Scholes and Bachelier models share: correlated assets with normal steps."""
+
+import abc
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..market.curve import (
+    Curve,
+    TermStructure,
+    as_term,
+    deviation_over,
+    integral,
+    is_flat,
+    largest_deviation,
+)
+from ..support.checks import ANY, NON_NEGATIVE, POSITIVE, Condition, Domain
+from ..support.settings import with_usual_promotion
+from ..support.types import Numbers, Scalar
+from .correlation import (
+    CorrelationRoot,
+    as_correlation,
+    correlation_conditions,
+    correlation_domain,
+    correlation_root,
+)
+from .model import AssetMoments, Model, Normals, State, as_spot
+
+
+class Diffusion(Model):
+    spot: Float[Array, "..."]
+    rate: TermStructure
+    volatility: TermStructure
+    dividend_yield: TermStructure
+    correlation: Float[Array, "..."]
+
+    vectorized: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        spot: Numbers,
+        rate: Curve | Numbers,
+        volatility: Curve | Numbers,
+        dividend_yield: Curve | Numbers = 0.0,
+        correlation: Numbers = 0.0,
+    ) -> None:
+        self.spot = as_spot(spot)
+        self.rate = as_term("rate", rate)
+        self.volatility = as_term("volatility", volatility, self.spot.size)
+        self.dividend_yield = as_term("dividend_yield", dividend_yield, self.spot.size)
+        self.correlation = as_correlation(correlation, self.spot.size)
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {
+            "spot": POSITIVE if self.positive else ANY,
+            "volatility": NON_NEGATIVE,
+            "correlation": correlation_domain(self.correlation, self.spot.size),
+        }
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from super().conditions()
+        yield from correlation_conditions(self.correlation)
+
+    @property
+    def homogeneous(self) -> bool:
+        return (
+            is_flat(self.rate, self.volatility, self.dividend_yield)
+            and self._dividend_times is None
+        )
+
+    @with_usual_promotion
+    def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:
+        root, normals = self._correlation_root(), jnp.asarray(normals)
+        return self._correlated_step(start, end, state, normals if root is None else root(normals))
+
+    @abc.abstractmethod
+    def _correlated_step(
+        self, start: Scalar, end: Scalar, state: State, shocks: Normals
+    ) -> Array: ...
+
+    def _correlation_root(self) -> CorrelationRoot | None:
+        return correlation_root(self.correlation, self.spot.size) if self.spot.size > 1 else None
+
+    def _asset_moments(self, horizon: Scalar) -> AssetMoments:
+        today = jnp.zeros(())
+        deviations = deviation_over(self.volatility, today, horizon)
+        return AssetMoments(
+            deviations, self.correlation, integral(self.dividend_yield, today, horizon)
+        )
+
+    def _stated_deviation(self, times: Array) -> Scalar:
+        return largest_deviation(self.volatility, times)
+
+    def _growth(self, start: Scalar, end: Scalar) -> Array:
+        return integral(self.rate, start, end) - integral(self.dividend_yield, start, end)

@@ -1,0 +1,80 @@
+"""Paths simulated elsewhere."""
+
+from collections.abc import Iterator, Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..market.curve import Curve, TermStructure, as_term
+from ..support.arrays import as_array
+from ..support.checks import NON_NEGATIVE, POSITIVE, Condition, Domain, as_count, increasing
+from ..support.types import Count, Numbers
+from .model import PriceSource
+
+
+class Paths(PriceSource):
+    """Independent paths that were simulated elsewhere, used in place of a model.
+
+    **Arguments:**
+
+    - `values`: prices of shape (paths, times) or (paths, times, assets).
+    - `times`: the increasing times of the columns, in years. A contract's dates must be among them.
+    - `rate`: the interest rate, a number or a `Curve`.
+    - `discount_factors`: from today, of shape (times,) or (paths, times), in place of `rate`.
+    - `fitting_paths`: how many of the first paths fit the policy, by default half. The rest
+      value it.
+    """
+
+    values: Float[Array, "..."]
+    times: Float[Array, "..."]
+    rate: TermStructure | None
+    discount_factors: Float[Array, "..."] | None
+    fitting_paths: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        values: Numbers,
+        times: Numbers,
+        rate: Curve | Numbers | None = None,
+        discount_factors: Numbers | None = None,
+        *,
+        fitting_paths: Count | None = None,
+    ) -> None:
+        values = as_array("values", values, 3)
+        self.times = jnp.atleast_1d(as_array("times", times, 1))
+        if values.ndim < 2 or values.shape[1] != len(self.times) or not values.size:
+            raise ValueError(
+                f"values must have shape (paths, {len(self.times)}) or (paths, "
+                f"{len(self.times)}, assets), to match times; got {values.shape}."
+            )
+        self.values = jnp.atleast_3d(values)
+        if (rate is None) == (discount_factors is None):
+            raise ValueError("Give one of rate and discount_factors; rate=0 does not discount.")
+        self.rate = None if rate is None else as_term("rate", rate)
+        if discount_factors is not None:
+            discount_factors = as_array("discount_factors", discount_factors, 2)
+            if discount_factors.shape not in (self.times.shape, values.shape[:2]):
+                raise ValueError(
+                    f"discount_factors must have shape {self.times.shape} or "
+                    f"{values.shape[:2]}; got {discount_factors.shape}."
+                )
+        self.discount_factors = discount_factors
+        wanted = len(values) // 2 if fitting_paths is None else fitting_paths
+        self.fitting_paths = as_count("fitting_paths", wanted, 0, len(values))
+
+    @property
+    def assets(self) -> int:
+        return self.values.shape[2]
+
+    @property
+    def _only_times(self) -> Array:
+        return self.times
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {"times": NON_NEGATIVE, "discount_factors": POSITIVE}
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from super().conditions()
+        yield increasing("times", self.times)

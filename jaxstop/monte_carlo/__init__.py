@@ -1,0 +1,1 @@
+"""The Monte Carlo engine: fit a policy by regression, and value it on fresh paths."""

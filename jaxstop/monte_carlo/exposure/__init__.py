@@ -1,0 +1,1 @@
+"""A netting set's value on every path at future times."""

@@ -1,0 +1,170 @@
+"""Follow one contract along the book's paths, and say what is held at each time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ...backend.chunks import Batch
+from ...backend.fusion import fetch, unfused
+from ...backend.loops import when
+from ...backend.rows import row_sum
+from ...contracts.action import ByMode
+from ...contracts.delivery import Delivery, Record
+from ...core.bellman import Decision, bellman
+from ...core.numeraire import Numeraire
+from ...core.process import Process, own_side
+from ...methods.decision_rule import DecisionRule
+from ...regression.designs.design import points_of
+from ...regression.solvers.linear_fit import LinearFit
+from ...samplers.draws import Draws
+from ...support.arrays import stop_gradient, zeros
+from ...support.types import Scalar
+from ..valuation import act
+
+# A price smooths only the second-order effect of a boundary's move, and an exposure all of it.
+_NARROWING = 0.25
+
+
+class Holdings(NamedTuple):
+    """The contract's modes and anything that it has delivered. What is left over has ended."""
+
+    shares: Float[Array, "kinds paths"]
+    worths: Float[Array, "kinds paths"]  # of the whole position, in money of the time
+    discount: Float[Array, " paths"]
+
+    @property
+    def value(self) -> Float[Array, " paths"]:
+        return row_sum(self.shares * self.worths)
+
+
+class Flows(NamedTuple):
+    """Discounted totals over the paths on a step, which put the fitted values to the test."""
+
+    fitted: Scalar
+    cash: Scalar
+    rebate: Scalar  # paid on the way to the step's end
+
+
+class _Path(NamedTuple):
+    state: Float[Array, "size paths"]
+    discount: Float[Array, " paths"]
+    survival: Float[Array, " paths"]
+    position: ByMode
+    record: Record | None
+
+
+class Position(eqx.Module):
+    """Its process has the book's market and steps. Its rule has dates of its own among them."""
+
+    process: Process
+    rule: DecisionRule
+    numeraire: Numeraire | None  # in whose units the rule is
+    delivery: Delivery | None
+    size: Scalar
+    rule_dates: Int[Array, " steps"]  # -1 on a step that is none of them
+    is_visited: Bool[Array, " steps"]  # on other steps only the market moves
+    derivative: LinearFit | None = None
+
+    def follow(
+        self,
+        draws: Draws,
+        batch: Batch,
+        barrier_draws: Float[Array, " paths"],
+        read: Callable[[Array, Holdings], PyTree],
+    ) -> tuple[PyTree, Flows]:
+        """For each step, `read(step, holdings)` and the flows; zeros where there is no visit.
+
+        A path is knocked out once its chance of survival falls below its `barrier_draws`.
+        """
+        process, schedule = self.process, self.process.schedule
+        noise = process.market.noise(draws, batch, 0, schedule.length)
+        ones = jnp.ones(batch.size)
+        position = ones * (jnp.arange(process.terms.modes) == 0)[:, None]
+        record = None if self.delivery is None else self.delivery.blank(batch.size)
+        start = _Path(process.start(batch.size), ones, ones, position, record)
+        visit = jax.jit(functools.partial(self._visit, barrier_draws, read))
+        nothing = zeros(jax.eval_shape(visit, jnp.int32(0), start)[1])
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def step(path: _Path, number: Array) -> tuple[_Path, PyTree]:
+            is_alive, no_rebate = number <= schedule.last, jnp.zeros(())
+            path, rebate = when(
+                is_alive, lambda x: self._moved(number, noise, x[0]), (path, no_rebate)
+            )
+            is_visited = is_alive & fetch(self.is_visited, number)
+            path, (found, fitted, cash) = when(
+                is_visited, lambda x: visit(number, x[0]), (path, nothing)
+            )
+            return path, (found, stop_gradient(Flows(fitted, cash, rebate)))
+
+        return lax.scan(step, start, jnp.arange(schedule.length, dtype=jnp.int32))[1]
+
+    def _moved(
+        self, step: Array, noise: Callable[[Array], Array], path: _Path
+    ) -> tuple[_Path, Scalar]:
+        move = self.process.move(step, path.state, noise(step))
+        seen = own_side(self.process.observe(lambda time, prices, rest: prices, step, move))
+        held = path.discount * path.survival * row_sum(path.position)
+        rebate = jnp.zeros(()) if seen.rebate is None else self.size * jnp.sum(held * seen.rebate)
+        discount, survival = path.discount * seen.discount, path.survival * seen.weight
+        return path._replace(
+            state=own_side(move.state), discount=discount, survival=survival
+        ), rebate
+
+    def _visit(
+        self,
+        barrier_draws: Array,
+        read: Callable[[Array, Holdings], PyTree],
+        step: Array,
+        path: _Path,
+    ) -> tuple[_Path, tuple[PyTree, Scalar, Scalar]]:
+        time, prices = self.process.schedule.time(step), path.state[: self.process.assets]
+        date = fetch(self.rule_dates, step)
+        decision, worths, unit = self._decide(step, jnp.maximum(date, 0), path.state)
+        cash, following, acting = act(
+            decision, path.position, self.rule.terms.issuer_decides, _NARROWING
+        )
+        # A knock-out is all or nothing on a path, but has the derivative of its chance.
+        alive = (path.survival > barrier_draws) + path.survival - stop_gradient(path.survival)
+        shares, weight = alive * path.position, self.size * path.discount * path.survival
+        fitted = jnp.sum(weight * path.position * worths)
+        cash = jnp.where(date >= 0, jnp.sum(weight * unit * cash), 0)
+        record = path.record
+        if self.delivery is not None and record is not None:
+            delivered = self.delivery.holdings(time, prices, record)
+            shares, worths = map(jnp.concatenate, zip((shares, worths), delivered, strict=True))
+            record = self.delivery.after(time, prices, record, (date >= 0) * row_sum(acting))
+        found = read(step, Holdings(shares, self.size * worths, path.discount))
+        position = jnp.where(date >= 0, following * (date < self.rule.last), path.position)
+        return path._replace(position=position, record=record), (found, fitted, cash)
+
+    def _decide(
+        self, step: Array, date: Array, state: Array
+    ) -> tuple[Decision, ByMode, Array | float]:
+        """The decision, each mode's worth in money before it, and the unit of its cash."""
+        process, rule = self.process.with_numeraire(self.numeraire), self.rule
+        arrival = process.arrival(step, state)
+        points = points_of(
+            process.observe(functools.partial(unfused, rule.features), step, arrival)
+        )
+        unit = 1.0 if arrival.log_unit is None else jnp.exp(own_side(arrival.log_unit))
+        continuation = rule.continuation(date, points)
+        if self.derivative is not None:
+            continuation += fetch(self.derivative, date)(rule.basis, stop_gradient(points))
+        if rule.terms.is_option:
+            continuation = jnp.where(continuation < 0, 0, continuation)
+        actions, issuer_decides = rule.actions(date, points.amounts), rule.terms.issuer_decides
+        worths = unit * bellman(actions, continuation, issuer_decides).value
+        if self.delivery is not None:
+            # What is delivered at the money matters later, so both sides of that boundary count.
+            time, prices = process.schedule.time(step), state[: process.assets]
+            signed = rule.terms.payoff.signed_amount(time, prices, state[:0]) / unit
+            actions = actions[0], dataclasses.replace(actions[1], cash=signed, may_pay_off=True)
+        return rule.choose(date, actions, continuation), worths, unit

@@ -1,0 +1,148 @@
+"""Greeks from one policy."""
+
+import dataclasses
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..backend.chunks import Batch, Chunks
+from ..backend.compilation import compiled
+from ..backend.gradients import pathwise_gradient
+from ..backend.staging import Staged
+from ..core.simulation import Simulation
+from ..models.model import Model
+from ..problem import Problem, has_scalar_spot, movable
+from ..results.greeks import Greeks
+from ..results.policy import Policy
+from ..results.status import Status
+from ..samplers.bits import Seed
+from ..samplers.sampler import REPLICATES
+from ..support.arrays import stop_gradient
+from ..support.derivatives import JUMP_MESSAGE, undifferentiable
+from ..support.host import numpy_unless_traced
+from ..support.progress import tick
+from ..support.types import EitherArray, Scalar
+from .diagnostics import KnownToday, PathMeans, doubts
+from .gamma import gamma_sums
+from .path_sums import from_replicates
+from .valuation import CHECKS, Valuation, status_after
+
+
+class _Sums(eqx.Module):
+    """Totals over the paths of each replicate."""
+
+    figures: Array
+    delta: Array
+    theta: Array
+    parameters: list[Array]
+    untouched: Array
+    checks: Array
+    chunks: Chunks = eqx.field(static=True)
+
+
+class GreekSums(eqx.Module):
+    """Each of the `Greeks` by name, as totals over the paths of each replicate."""
+
+    sums: dict[str, PyTree]
+    status: Status
+    chunks: Chunks = eqx.field(static=True)
+
+
+def sensitivities(
+    problem: Problem,
+    valuation: Valuation,
+    policy: Policy,
+    given: Status,
+    jumps: Scalar,
+    bump_seed: Seed,
+    progress: bool,
+) -> GreekSums:
+    assert isinstance(problem.model, Model)
+    staged, parameters, structure = movable(problem)
+    valuation, staged, parameters = undifferentiable((valuation, staged, parameters))
+    sums, known = _differentiate(valuation, staged, parameters, progress)
+    gamma = gamma_sums(valuation, sums.untouched, bump_seed, progress)
+    slopes = jax.tree.unflatten(structure, sums.parameters)
+    vega, rho = jax.vmap(problem.model._vega_and_rho, axis_size=len(sums.theta))(slopes)
+    sums = dataclasses.replace(sums, delta=jax.vmap(problem.model._delta)(slopes, sums.delta))
+    is_scalar = has_scalar_spot(problem.model)
+    return _totals(sums, known, gamma, slopes, vega, rho, is_scalar, jumps, given, policy.status)
+
+
+@numpy_unless_traced
+def greeks_from(totals: GreekSums) -> Greeks:
+    return _means(totals)
+
+
+def _means(totals: GreekSums) -> Greeks:
+    figures = jax.tree.map(lambda sums: from_replicates(sums, totals.chunks), totals.sums)
+    return Greeks(**totals.status.guard(figures), policy=None, status=totals.status)
+
+
+@numpy_unless_traced
+def total_greeks(totals: list[GreekSums], by_contract: Status) -> Greeks:
+    """Those of the sum of contracts on the same paths."""
+    sums = jax.tree.map(lambda *terms: sum(terms), *(own.sums for own in totals))
+    status = jax.tree.map(lambda flags: flags.any(0), by_contract)
+    return _means(GreekSums(sums, status, totals[0].chunks))
+
+
+@compiled
+def _differentiate(
+    valuation: Valuation, moved: Staged, parameters: list[Array], progress: bool
+) -> tuple[_Sums, KnownToday]:
+    """The first derivatives, which are the price's own."""
+    base, chunks = valuation.process, valuation.chunks(REPLICATES)
+    assert isinstance(base.market, Simulation)
+    shift = base.market.girsanov_shift
+
+    def values(batch: Batch, inputs: PyTree, bumps: Array) -> tuple[Array, PyTree]:
+        process = moved(*inputs).with_grids(base.terms.grids)
+        process = process.with_numeraire(base.numeraire).with_importance(shift)
+        account, untouched = dataclasses.replace(valuation, process=process).follow(batch, bumps)
+        figures = jnp.where(batch.valid, PathMeans.on_paths(account, valuation), 0)
+        return figures[0], (stop_gradient(figures).sum(-1), untouched, account.by_date[:, :CHECKS])
+
+    def sums_of(batch: Batch) -> _Sums:
+        inputs, bumps = (parameters, jnp.zeros(())), jnp.zeros((base.assets, batch.size))
+        (figures, untouched, checks), (slopes, theta), deltas = pathwise_gradient(
+            functools.partial(values, batch), inputs, bumps
+        )
+        if progress:
+            tick("greeks", chunks.count, theta)
+        return _Sums(figures, deltas.sum(-1), theta, slopes, untouched, checks, chunks)
+
+    return chunks.sum_by_replicate(sums_of), KnownToday.of(valuation)
+
+
+@numpy_unless_traced
+def _totals(
+    sums: _Sums,
+    known: KnownToday,
+    gamma: EitherArray,
+    slopes: PyTree,
+    vega: EitherArray | None,
+    rho: EitherArray | None,
+    is_scalar: bool,
+    jumps: EitherArray,
+    given: Status,
+    policy: Status,
+) -> GreekSums:
+    delta, gamma = sums.delta, (gamma + gamma.swapaxes(1, 2)) / 2
+    totals = {
+        "price": sums.figures[:, 0],
+        "delta": delta[:, 0] if is_scalar else delta,
+        "gamma": gamma[:, 0, 0] if is_scalar else gamma,
+        "vega": vega,
+        "rho": rho,
+        "theta": sums.theta,
+        "sensitivities": slopes,
+    }
+    status = Status.flagging({JUMP_MESSAGE: jumps > 0}) | given
+    status |= status_after(sums.checks, sums.figures, policy)
+    figures = PathMeans.of(from_replicates(sums.figures, sums.chunks))
+    status = status.doubting(doubts(figures, known, sums.chunks.paths))
+    return GreekSums(totals, status, sums.chunks)

@@ -1,0 +1,92 @@
+"""The value of a policy on fresh paths: a lower bound on the price if the holder decides."""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..backend.chunks import Batch
+from ..backend.compilation import compiled_for_each
+from ..results.estimate import Estimate
+from ..results.policy import Policy
+from ..results.price import Price
+from ..results.status import Status
+from ..support.arrays import stop_gradient
+from ..support.host import numpy_unless_traced
+from ..support.progress import tick
+from ..support.types import EitherArray
+from .diagnostics import KnownToday, PathMeans, doubts
+from .path_sums import PathSums, from_replicates
+from .valuation import CHECKS, Valuation, status_after
+
+
+class PriceSums(eqx.Module):
+    """What the paths of a valuation add up to."""
+
+    sums: PathSums
+    by_date: Float[Array, "replicates dates figures"]
+    known: KnownToday
+
+    def joined(self, other: "PriceSums", share: EitherArray) -> "PriceSums":
+        """The mean of several rounds, of which `other` is the last and has this share."""
+        by_date = self.by_date + share * (other.by_date - self.by_date)
+        return PriceSums(self.sums.joined(other.sums, share), by_date, self.known)
+
+
+def price_sums(valuations: Sequence[Valuation], progress: bool) -> list[PriceSums]:
+    """Side by side, unless they would share one progress bar."""
+    if progress:
+        return [_price_sums([(valuation, True)])[0] for valuation in valuations]
+    return _price_sums((valuation, False) for valuation in valuations)
+
+
+@compiled_for_each
+def _price_sums(valuation: Valuation, progress: bool) -> PriceSums:
+    chunks = valuation.chunks(valuation.replicates)
+
+    def visit(batch: Batch, valuation: Valuation) -> tuple[PathSums, Array]:
+        # Reverse mode simulates each chunk again instead of keeping every path.
+        @jax.checkpoint
+        def sums_of(batch: Batch) -> tuple[PathSums, Array]:
+            account, _ = valuation.follow(batch)
+            return PathSums.of(
+                PathMeans.on_paths(account, valuation), batch, chunks
+            ), account.by_date
+
+        if progress:
+            tick("price", chunks.count, batch.first)
+        return sums_of(batch)
+
+    sums, by_date = chunks.sum_given(visit, valuation)
+    return PriceSums(sums, by_date, KnownToday.of(valuation))
+
+
+def total_of(sums: Sequence[PriceSums]) -> Estimate:
+    """The sum of prices on the same paths. Its replicates are the sums of theirs."""
+    totals = functools.reduce(operator.add, (own.sums.total[:, 0] for own in sums))
+    return from_replicates(totals, sums[0].sums.chunks)
+
+
+def policy_value(found: PriceSums, policy: Policy, given: Status) -> tuple[Price, PathMeans]:
+    """`given` is the status of the inputs."""
+    figures, profile, status = _figures(found, given, policy.status, len(policy.dates))
+    value, european, premium, *_ = figures
+    result = Price(
+        value.value, value.stderr, european, premium, jnp.asarray(profile), policy, status
+    )
+    return result._for(found.known), figures
+
+
+@numpy_unless_traced
+def _figures(
+    found: PriceSums, given: Status, policy: Status, dates: int
+) -> tuple[PathMeans, EitherArray, Status]:
+    means, paths = found.sums.estimate(), found.sums.chunks.paths
+    by_date = stop_gradient(found.by_date)[:, :dates]
+    status = given | status_after(by_date[..., :CHECKS], means.value, policy)
+    figures, profile = PathMeans.of(status.guard(means)), by_date[..., CHECKS:].sum(0).T / paths
+    return figures, status.guard(profile), status.doubting(doubts(figures, found.known, paths))

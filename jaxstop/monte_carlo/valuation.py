@@ -1,0 +1,222 @@
+"""Follow a policy forward along fresh paths."""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..backend.chunks import Batch, Chunks, Placement
+from ..backend.fusion import in_memory, unfused
+from ..backend.loops import when
+from ..backend.rows import over_neighbours, row_sum, weighted_row_sum
+from ..contracts.action import ByMode
+from ..contracts.terms import Amounts, Date
+from ..core.bellman import Decision
+from ..core.process import Observation, Process, count_features, own_side
+from ..core.richardson import Extrapolation
+from ..methods.boundary_correction import boundary_width, margin_terms
+from ..methods.decision_rule import DecisionRule
+from ..regression.solvers.regressor import Points
+from ..results.status import Status
+from ..samplers.draws import Draws
+from ..support.arrays import namespace, put, stop_gradient
+from ..support.derivatives import crossing
+from ..support.types import EitherArray
+
+# How many totals `path_checks` gives.
+CHECKS = 2
+
+
+class PathAccount(NamedTuple):
+    """Each path's account of the dates so far."""
+
+    state: Float[Array, "size paths"]
+    position: Float[Array, "modes paths"]  # how much of the contract is held, in each mode
+    discount: Float[Array, " paths"]
+    weight: Float[Array, " paths"]  # likelihood ratios and survival
+    numeraire_ratio: (
+        Float[Array, " paths"] | None
+    )  # the likelihood ratio that is part of the discount
+    value: Float[Array, "grids paths"]
+    control_variate: Float[
+        Array, " paths"
+    ]  # the control variate that the first grid's value is net of
+    grid_loss: Float[Array, " paths"]  # about what a grid of levels has cost
+    european: Float[Array, " paths"]  # the value of having a choice on the last date alone
+    # For each date: `path_checks`, the weight of the paths that act, and any level and cash flow.
+    by_date: Float[Array, "dates figures"]
+
+
+class Valuation(eqx.Module):
+    """A rule, a process to value it on, and how the paths are made."""
+
+    process: Process
+    rule: DecisionRule
+    draws: Draws
+    placement: Placement
+    extrapolation: Extrapolation
+    control: bool = eqx.field(static=True)
+    paths: int = eqx.field(static=True)
+    replicates: int = eqx.field(static=True)  # whose spread gives a price its error
+
+    def chunks(self, replicates: int) -> Chunks:
+        features = count_features(self.rule.features, self.process.assets, self.process.size)
+        # A gradient keeps as much again, and must see the same chunks as its price.
+        width = 2 * self.process.width(features, self.rule.basis.count(features))
+        return self.placement.streamed(self.paths, width, replicates, self.draws.sampler.unit)
+
+    def follow(
+        self, batch: Batch, bumps: Float[Array, "assets paths"] | None = None
+    ) -> tuple[PathAccount, Float[Array, " dates"]]:
+        """Run a chunk of paths from today's state, with any bumps added to its prices.
+
+        Also gives the weight of the paths that are still in today's mode after each date.
+        """
+        schedule, terms = self.process.schedule, self.process.terms
+        start = self.process.start(batch.size)
+        if bumps is not None:
+            start += jnp.pad(bumps, ((0, len(start) - len(bumps)), (0, 0)))
+        noise = self.process.market.noise(self.draws, batch, 0, schedule.length)
+
+        # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
+        # The inner checkpoint keeps that in one branch, the outer keeps the draws out of the store.
+        redone = functools.partial(jax.checkpoint, prevent_cse=False)
+
+        @redone
+        def step(account: PathAccount, date: Array) -> tuple[PathAccount, Array]:
+            enter = redone(functools.partial(self._enter, date, noise(date)))
+            account = when(date <= schedule.last, enter, account)
+            return account, stop_gradient(account.weight * account.position[0]).sum()
+
+        ones, nothing = jnp.ones(batch.size), jnp.zeros(batch.size)
+        blank = PathAccount(
+            start,
+            position=ones * (batch.valid & (np.arange(terms.modes) < terms.grids)[:, None]),
+            discount=ones,
+            weight=ones,
+            numeraire_ratio=None if self.process.numeraire is None else ones,
+            value=jnp.zeros((terms.grids, batch.size)),
+            control_variate=nothing,
+            grid_loss=nothing,
+            european=nothing,
+            by_date=jnp.zeros((schedule.length, CHECKS + (3 if terms.has_profile else 1))),
+        )
+        return lax.scan(step, blank, jnp.arange(schedule.length, dtype=jnp.int32))
+
+    def _enter(self, date: Array, noise: Array, account: PathAccount) -> PathAccount:
+        """Step onto a date, decide, and book what is paid."""
+        process = self.process
+        rule = eqx.tree_at(lambda rule: rule.terms, self.rule, process.terms)
+        move = process.move(date, account.state, noise, self.control)
+        seen = process.observe(functools.partial(unfused, rule.features), date, move)
+        # Decisions are deaf to derivatives in the contract's terms, so that the exercise
+        # boundary stays put when the strike moves.
+        fixed_rule, time = stop_gradient((rule, process.schedule.time(date)))
+        fixed_amounts = stop_gradient(process).amounts(time, move)
+        continuation = rule.continuation(date, Points(seen.features, fixed_amounts))
+        decision = fixed_rule.decide(date, *own_side((fixed_amounts, continuation)))
+        decision = decision.paying(rule.actions(date, own_side(seen.amounts)))
+
+        control = rule.control_variate(date, seen, continuation)
+        cash, position, acting = act(decision, account.position, rule.terms.issuer_decides)
+        nothing = jnp.zeros_like(position)
+        holding, choosing = decision.actions[0].worth(nothing), decision.realised(nothing)
+        european_cash = jnp.where(date < rule.last, holding, choosing)[0]
+
+        own, by_grid = own_side(seen), rule.terms.by_grid
+        discount, weight = account.discount * own.discount, account.weight * own.weight
+        numeraire_ratio = account.numeraire_ratio
+        if numeraire_ratio is not None and move.numeraire_ratio is not None:
+            numeraire_ratio *= own_side(move.numeraire_ratio)
+        held = account.discount * account.weight * account.position
+        control_variate = by_grid(held * control)
+        paid = discount * weight * by_grid(cash) - control_variate
+        if own.rebate is not None:
+            paid += by_grid(held * own.rebate)
+        grid_loss = account.grid_loss
+        if not rule.terms.is_exact:
+            lost = _lost_to_the_grid(
+                fixed_rule, date, *own_side((fixed_amounts, continuation)), decision
+            )
+            grid_loss += stop_gradient(discount * weight * row_sum(account.position * lost))
+        chance = weight if numeraire_ratio is None else weight * numeraire_ratio
+        profile = [chance * by_grid(acting)[0]]
+        if rule.terms.has_profile:
+            levels = rule.terms.levels_after(Date(date, date >= rule.last))
+            profile += [
+                chance * weighted_row_sum(levels, position),
+                discount * weight * by_grid(cash)[0],
+            ]
+        totals = jnp.stack([*path_checks(seen), *map(jnp.sum, profile)])
+        return PathAccount(
+            own_side(move.state),
+            position,
+            discount,
+            weight,
+            numeraire_ratio,
+            account.value + in_memory(paid),
+            account.control_variate + stop_gradient(control_variate[0]),
+            grid_loss,
+            account.european + discount * weight * european_cash,
+            put(account.by_date, date, stop_gradient(totals)),
+        )
+
+
+def _lost_to_the_grid(
+    rule: DecisionRule, date: Array, amounts: Amounts, continuation: ByMode, decision: Decision
+) -> ByMode:
+    """By how much less the fit values the same trades on a grid that is twice as rough."""
+    decision, continuation = stop_gradient((decision, continuation))
+    rougher = rule.terms.roughened().actions(Date(date, date >= rule.last), amounts)
+    return decision.realised(continuation) - decision.paying(rougher).realised(continuation)
+
+
+def act(
+    decision: Decision, position: ByMode, issuer_decides: bool, narrowing: float = 1.0
+) -> tuple[ByMode, ByMode, ByMode]:
+    """The cash, the next position, and the part of this one that does not take the first action.
+
+    It is the transpose of `Decision.realised`. Its derivative also counts the paths that cross a
+    boundary between two actions, each of which gains its realised advantage. The fitted
+    advantage, which is 0 on the boundary, is taken off that, so the smoothing adds next to no bias.
+    """
+    first, *others = decision.actions
+    remaining, cash, following = position, jnp.zeros_like(position), jnp.zeros_like(position)
+    for action, (margin, is_contested, wins) in reversed(
+        list(zip(others, decision.comparisons, strict=True))
+    ):
+        # A width that depended on the path's own margin would favour one side of the boundary.
+        own = margin_terms(stop_gradient(margin), is_contested)
+        width = narrowing * boundary_width(over_neighbours(jnp.sum, own) - own)
+        crosses = remaining * jnp.where(is_contested, crossing(margin, width), 0)
+        part = jnp.where(wins, remaining, 0) + crosses
+        advantage = stop_gradient(-margin if issuer_decides else margin)
+        cash += part * action.cash - crosses * advantage
+        following += action.lead_on(part)
+        remaining -= part
+    cash += remaining * first.cash
+    return cash, following + first.lead_on(remaining), position - remaining
+
+
+def path_checks(seen: Observation) -> tuple[Array, Array]:
+    """Totals that are finite unless an amount, or a feature, is not."""
+    return functools.reduce(operator.add, seen.amounts).sum(), seen.features.sum()
+
+
+def status_after(checks: EitherArray, result: EitherArray, *other_causes: Status) -> Status:
+    """Causes come before their symptoms. The last axis of `checks` is that of `path_checks`."""
+    xp = namespace(checks, result)
+    fails = ~xp.isfinite(checks).reshape(-1, 2).all(0)
+    on_paths = {
+        "the payoff was NaN or infinite on some path": fails[0],
+        "the state or the features were NaN or infinite on some path": fails[1],
+    }
+    overflow = "a basis function or a discount factor was NaN, or the result overflowed"
+    at_last = Status.flagging({overflow: ~xp.isfinite(result).all()})
+    return functools.reduce(operator.or_, (Status.flagging(on_paths), *other_causes, at_last))

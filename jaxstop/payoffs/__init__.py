@@ -1,0 +1,1 @@
+"""What exercise pays, as a function of the time and the prices."""

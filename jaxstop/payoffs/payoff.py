@@ -1,0 +1,140 @@
+"""The base class of all payoffs."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..support.arrays import as_array, real
+from ..support.checks import Checked
+from ..support.settings import with_usual_promotion
+from ..support.types import EitherArray, Index, Numbers, Scalar
+
+Prices = Float[Array, "assets *paths"]
+Memory = Float[Array, "memory *paths"]
+# From a side, 1 for above the prices and -1 for below them, to a level.
+Barriers = dict[int, Array]
+
+
+class Payoff(Checked):
+    """An amount, with the memory of the path that it needs. Paths are on the trailing axes."""
+
+    @abc.abstractmethod
+    def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array: ...
+
+    def signed_amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
+        """The amount before any floor at 0 is put under it."""
+        return self.amount(time, prices, memory)
+
+    def initial_memory(self, assets: int) -> Float[EitherArray, " memory"]:
+        return np.zeros(0, real())
+
+    def remember(self, date: Index, time: Scalar, prices: Prices, memory: Memory) -> Array:
+        """The memory after seeing the prices on the date with this index."""
+        return memory
+
+    def survival(self, prices: Prices) -> Array | None:
+        """0 where these prices end the contract and 1 elsewhere; None if nothing ends it."""
+        return None
+
+    def continuous_barriers(self) -> Barriers:
+        """The levels that end the contract between its dates too."""
+        return {}
+
+    def dated_barriers(self) -> Barriers:
+        """The levels that end the contract on its dates alone."""
+        return {}
+
+    def last_payments(self, dates: Array) -> Array:
+        """The latest times of any payments that amounts on these dates stand for."""
+        return dates
+
+    def cancelled(self, value: Scalar, spot: Scalar) -> Scalar | float:
+        """How large any sums are that cancel in today's value, and that no slope in it shows."""
+        return 0.0
+
+    def check_assets(self, assets: int) -> None:
+        """Raise if the payoff makes no sense on this many assets."""
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether it is known to stay below some amount, on any positive prices."""
+        return False
+
+    @property
+    def reads_every_date(self) -> bool:
+        """Whether prices on the dates before exercise matter, as to an average or a barrier."""
+        return False
+
+    @property
+    def jumps(self) -> bool:
+        """Whether it is known to jump in a way that a derivative along paths would miss."""
+        return False
+
+    def core(self) -> "Payoff":
+        """The payoff inside any barrier or average."""
+        return self
+
+    def staged(self, assets: int) -> "Payoff":
+        """The payoff with the user's functions in it traced now, and their form checked."""
+        return self
+
+    def padded(self, length: int) -> "Payoff":
+        """The payoff with any arrays that have an entry a date extended to this length."""
+        return self
+
+    @with_usual_promotion
+    def __call__(self, time: Numbers, prices: Numbers) -> Array:
+        """The amount on one path, were `time` the first date."""
+        time, prices = as_array("time", time), jnp.atleast_1d(as_array("prices", prices, 1))
+        self.check_assets(len(prices))
+        memory = self.remember(0, time, prices, jnp.asarray(self.initial_memory(len(prices))))
+        survival = self.survival(prices)
+        return self.amount(time, prices, memory) * (1 if survival is None else survival)
+
+
+class Constant(Payoff):
+    value: Float[Array, "..."]
+
+    def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
+        return jnp.broadcast_to(self.value, prices.shape[1:])
+
+    @property
+    def is_bounded(self) -> bool:
+        return True
+
+
+class Spot(Payoff):
+    """The price of the one asset."""
+
+    def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
+        return prices[0]
+
+    def check_assets(self, assets: int) -> None:
+        if assets != 1:
+            raise ValueError(f"The contract trades one asset, but the model has {assets}.")
+
+
+class Wrapper(Payoff):
+    """A payoff made from another one, by watching the prices on every date."""
+
+    payoff: Payoff
+
+    @property
+    def reads_every_date(self) -> bool:
+        return True
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.payoff.is_bounded
+
+    def check_assets(self, assets: int) -> None:
+        self.payoff.check_assets(assets)
+
+    def core(self) -> Payoff:
+        return self.payoff.core()
+
+    def staged(self, assets: int) -> Payoff:
+        return eqx.tree_at(lambda wrapper: wrapper.payoff, self, self.payoff.staged(assets))

@@ -1,1 +1,0 @@
-"""The verbs, and the choice of a method."""

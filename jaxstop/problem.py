@@ -1,0 +1,283 @@
+"""A model and a contract, checked against each other and made into a process."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .backend.loops import padded_length
+from .backend.staging import Staged, example, stage
+from .contracts.contract import Contract
+from .contracts.terms import Terms
+from .core.calendar import calendar_of
+from .core.market import Market
+from .core.process import Process
+from .core.recording import Recording
+from .core.schedule import schedule_of
+from .core.simulation import ExtraSteps, Simulation, simulation_of
+from .market.cash_dividends import just_before
+from .market.curve import merged
+from .models.model import Model, PriceSource
+from .models.paths import Paths
+from .models.staged import staged_model
+from .results.status import Status
+from .support.arrays import concrete, namespace, stop_gradient, with_array_leaves
+from .support.checks import Condition, enforce, in_years, require_type
+from .support.host import distinct, numpy_unless_traced
+from .support.types import TIME_ROUNDING, EitherArray, Scalar
+
+MAX_MODES = 1024
+
+# The number of sub-steps is fixed when a program is compiled. Where jit hides what it depends
+# on, these stand in, and a step more than _STEP_TOLERANCE times too long fails the status.
+_ASSUMED_YEARS = 2.0
+_ASSUMED_MAX_STEP = 0.25
+_STEP_TOLERANCE = 4.0
+# A step may be too long by this share of `max_step`, so that rounding adds no sub-step.
+_STEP_ROUNDING = 1e-3
+# A continuous barrier is exact under constant parameters. This many steps make them nearly so.
+_LEAST_WATCHED_STEPS = 56
+# With more steps than this between two dates, a warning of a slip would come far too late.
+_STEPS_WORTH_A_CHECK = 10_000
+# Skipping the steps of no length pays if some date has over this many times the usual steps.
+_IDLE_FACTOR = 2
+
+
+class StepRequirements(NamedTuple):
+    """What a method asks of the steps between two dates, beyond what the model does."""
+
+    least_equal_steps: int = 1
+    isolates_dividends: bool = False  # whether each dividend has a step of a moment to itself
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What the user gave, beside the processes that compiled programs are given."""
+
+    model: PriceSource
+    contract: Contract
+    dates: Float[Array, " dates"]
+    terms: Terms
+    status: Status
+    fitting: Process
+    valuation: Process
+    stepping: StepRequirements
+
+    @staticmethod
+    def of(model: object, contract: object, stepping: StepRequirements | None = None) -> "Problem":
+        stepping = stepping or StepRequirements()
+        require_type("model", model, PriceSource, "a model such as BlackScholes")
+        require_type("contract", contract, Contract, "a contract such as Bermudan")
+        assert isinstance(model, PriceSource) and isinstance(contract, Contract)
+        model, contract = with_array_leaves((model, contract))
+        contract = contract.sized_for(model)
+        dates, terms = contract.schedule(model), contract.terms(model)
+        _check_terms(terms, model.assets)
+        markets, reaches_dates = _markets(model, contract, terms, dates, stepping)
+        status = Status.of([*model.conditions(), *contract.conditions(), *reaches_dates])
+        expected = [*model._expectations(), *contract.expectations(model)]
+        status = status.expecting([in_years("the contract's dates", dates), *expected])
+        schedule = schedule_of(dates)
+        prepared = terms.padded(schedule.length).staged(model.assets)
+        fitting, valuation = (Process(market, prepared, schedule) for market in markets)
+        return Problem(model, contract, dates, terms, status, fitting, valuation, stepping)
+
+    @property
+    def own_dates(self) -> Float[Array, " dates"]:
+        """The contract's, without any on which it is only `watched`."""
+        return self.contract.schedule(self.model)
+
+    def padded(self, length: int) -> "Problem":
+        """The same problem, in the shapes of a longer schedule."""
+        if length == self.valuation.schedule.length:
+            return self
+        markets = self.fitting.market, self.valuation.market
+        return self._on(self.dates, markets, length, self.valuation.calendar is not None)
+
+    def watched(self, times: Float[Array, " times"]) -> "Problem":
+        """With these times as idle dates, up to its end, so that a fit has values there."""
+        own = stop_gradient(self.dates)
+        dates, _ = distinct([own, _at_most(times, own)])
+        markets, _ = _markets(self.model, self.contract, self.terms, dates, self.stepping)
+        return self._on(dates, markets, padded_length(max(len(dates), len(self.dates))), True)
+
+    def _on(
+        self, dates: Array, markets: tuple[Market, Market], length: int, has_idle_dates: bool
+    ) -> "Problem":
+        terms, calendar = self.terms.padded(length).staged(self.model.assets), None
+        if has_idle_dates:
+            calendar = calendar_of(stop_gradient(self.own_dates), dates, length)
+        schedule = schedule_of(dates, length)
+        fitting, valuation = (Process(x, terms, schedule, calendar=calendar) for x in markets)
+        return dataclasses.replace(self, dates=dates, fitting=fitting, valuation=valuation)
+
+    def moved(self, model: Model, elapsed: Scalar) -> Process:
+        """The process under other parameters, once some time has passed. Its counts stay."""
+        counts = simulation_of(self.valuation.market, "This moves the model's parameters")
+        assert isinstance(self.model, Model)
+        model = model._after(elapsed)
+        mandatory = _mandatory_times(model, self.contract, self.terms, self.stepping)
+        mandatory = [*mandatory, *self.model._refining_times()]
+        market = _simulation(model, mandatory, counts.equal_steps, counts.extra_steps)
+        schedule = schedule_of(self.contract.schedule(model), self.valuation.schedule.length)
+        schedule = schedule.after(elapsed, self.contract.date_speeds(model))
+        terms = self.contract.terms(model).padded(schedule.length).staged(model.assets)
+        return Process(market, terms, schedule)
+
+
+def _check_terms(terms: Terms, assets: int) -> None:
+    for payoff in terms.payoffs:
+        payoff.check_assets(assets)
+    if terms.modes > MAX_MODES:
+        raise ValueError(
+            f"The contract has {terms.modes} positions to track, past the limit of {MAX_MODES}. "
+            "Use fewer modes, or for a Swing fewer rights or dates, and make it outside jit."
+        )
+
+
+def _markets(
+    model: PriceSource, contract: Contract, terms: Terms, dates: Array, stepping: StepRequirements
+) -> tuple[tuple[Market, Market], list[Condition]]:
+    """The markets to fit and to value on, and what they need of the dates."""
+    is_watched = bool(terms.payoff.continuous_barriers())
+    if isinstance(model, Paths):
+        split, rows = model.fitting_paths, len(model.values)
+        recordings = Recording.of(model, 0, split), Recording.of(model, split, rows - split)
+        if is_watched:
+            simulation_of(recordings[0], "A continuous barrier follows prices between the times")
+        needed = dates if terms.observations is None else merged([dates, terms.observations])
+        return recordings, [_among_times(needed, model.times)]
+    assert isinstance(model, Model)
+    mandatory = _mandatory_times(model, contract, terms, stepping)
+    simulation, steps_suit = _stepped(
+        model, dates, mandatory, is_watched, stepping.least_equal_steps
+    )
+    payments = terms.payoff.last_payments(dates)
+    reaches_dates = model._reaches("the contract's dates and payments", payments)
+    return (simulation, simulation), [*reaches_dates, *steps_suit]
+
+
+def shared_market(
+    model: Model, dates: Array, is_watched: bool
+) -> tuple[Simulation, Iterator[Condition]]:
+    """For a book, whose observations are among these dates; and what it needs of them."""
+    dividends = [] if model._dividend_times is None else [model._dividend_times]
+    return _stepped(model, dates, [*model._mandatory_times(), *dividends], is_watched, 1)
+
+
+def _stepped(
+    model: Model, dates: Array, mandatory: Sequence[EitherArray], is_watched: bool, least: int
+) -> tuple[Simulation, Iterator[Condition]]:
+    equal_steps = max(equal_steps_for(model.max_step, dates), least)
+    if equal_steps > _STEPS_WORTH_A_CHECK:
+        enforce([in_years("the contract's dates", dates)])
+    if is_watched:
+        equal_steps = max(equal_steps, math.ceil(_LEAST_WATCHED_STEPS / len(dates)))
+    mandatory = [*mandatory, *model._refining_times()]
+    simulation = _simulation(model, mandatory, equal_steps, _extra_steps(mandatory, dates))
+    return simulation, _short_steps(dates, model.max_step, equal_steps)
+
+
+@numpy_unless_traced
+def _at_most(times: EitherArray, dates: EitherArray) -> Array:
+    return namespace(times, dates).minimum(times, dates[-1])
+
+
+def _simulation(
+    model: Model, mandatory: Sequence[EitherArray], equal_steps: int, extra_steps: ExtraSteps
+) -> Simulation:
+    staged = staged_model(model)
+    return Simulation(
+        model=staged,
+        correlation_root=staged._correlation_root(),
+        mandatory_times=merged(mandatory, extra_steps.most) if extra_steps.most else None,
+        assets=model.assets,
+        size=model._state_size,
+        factors=model.factors,
+        positive=model.positive,
+        homogeneous=model.homogeneous,
+        is_lognormal=model._is_lognormal,
+        equal_steps=equal_steps,
+        extra_steps=extra_steps,
+    )
+
+
+def _mandatory_times(
+    model: Model, contract: Contract, terms: Terms, stepping: StepRequirements
+) -> Sequence[EitherArray]:
+    times, dividends = [*model._mandatory_times()], model._dividend_times
+    if terms.observations is not None:
+        times.append(terms.observations)
+    if dividends is None or contract.has_dividend_dates(model):
+        return times
+    before = [numpy_unless_traced(just_before)(dividends)] if stepping.isolates_dividends else []
+    return [*times, dividends, *before]
+
+
+def equal_steps_for(max_step: float | Scalar | None, schedule: Array) -> int:
+    if max_step is None:
+        return 1
+    dates, step = concrete(schedule), concrete(max_step)
+    longest = _ASSUMED_YEARS / len(schedule) if dates is None else np.diff(dates, prepend=0).max()
+    needed = float(longest / (_ASSUMED_MAX_STEP if step is None else step))
+    return max(1, math.ceil(needed - _STEP_ROUNDING)) if math.isfinite(needed) else 1
+
+
+def _extra_steps(mandatory: Sequence[EitherArray], schedule: Array) -> ExtraSteps:
+    """The mandatory times between two dates. If jit hides where they fall, all may be there."""
+    dates, visible = concrete(schedule), [x for x in map(concrete, mandatory) if x is not None]
+    if dates is None or not visible or len(visible) < len(mandatory):
+        most = total = sum(len(times) for times in mandatory)
+    else:
+        times, edges = np.concatenate(visible)[:, None], np.append(0, dates)
+        counts = ((times > edges[:-1]) & (times < edges[1:])).sum(0)
+        most, total = int(counts.max()), int(counts.sum())
+    usual = round(total / len(schedule))
+    return ExtraSteps(most, usual if most + 1 > _IDLE_FACTOR * (usual + 1) else most)
+
+
+def _among_times(dates: Array, times: Array) -> Condition:
+    return Condition(
+        "dates must all be among the times of the given paths (so must any observations; for an "
+        "American, today and its maturity, which under jit must be the last of them)",
+        lambda xp, dates, times: xp.all(
+            abs(dates[:, None] - times).min(1) <= TIME_ROUNDING * times[-1]
+        ),
+        (dates, times),
+    )
+
+
+def _short_steps(
+    dates: Array, max_step: float | Scalar | None, equal_steps: int
+) -> Iterator[Condition]:
+    if max_step is not None:
+        yield Condition(
+            "dates are too far apart for the sub-steps chosen under jit: let the jitted "
+            "function close over the contract, so that its dates are known",
+            lambda xp, dates, step: (
+                xp.diff(dates, prepend=0).max() <= _STEP_TOLERANCE * equal_steps * step
+            ),
+            (dates, max_step),
+        )
+
+
+def movable(problem: Problem) -> tuple[Staged, list[Array], jax.tree_util.PyTreeDef]:
+    """The process as a function of the parameters and the time elapsed; them; and their tree."""
+    arrays, others = eqx.partition(problem.model, eqx.is_inexact_array)
+    parameters, structure = jax.tree.flatten(arrays)
+
+    def moved(parameters: list[Array], elapsed: Scalar) -> Process:
+        model = eqx.combine(jax.tree.unflatten(structure, parameters), others)
+        return problem.moved(model, elapsed)
+
+    return stage(moved, parameters, example()), parameters, structure
+
+
+def has_scalar_spot(model: Model) -> bool:
+    """If so, delta and gamma are numbers and not a vector and a matrix."""
+    return np.ndim(getattr(model, "spot", 0.0)) == 0 and model.assets == 1

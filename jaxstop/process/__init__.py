@@ -1,1 +1,0 @@
-"""A model and a contract joined into the Markov process that the algorithms see."""

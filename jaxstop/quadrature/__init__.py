@@ -1,1 +1,0 @@
-"""Expectations without sampling, for a state of one number."""

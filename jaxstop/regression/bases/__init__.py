@@ -1,0 +1,1 @@
+"""The functions of the features on which continuation values are projected."""

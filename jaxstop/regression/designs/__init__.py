@@ -1,0 +1,1 @@
+"""Where a regression's points come from: along the model's paths, or from a measure."""

@@ -1,0 +1,1 @@
+"""What a regression sees of the state."""

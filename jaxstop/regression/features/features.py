@@ -1,0 +1,184 @@
+"""What a regression sees of the state.
+
+Built-in features summarise the prices and put the rest of the state, such as a variance or a
+running average, in front as it is.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...backend.either_mode import stage_differentiable
+from ...backend.fusion import unfused
+from ...backend.interpreter import on_paths
+from ...backend.rows import largest_rows
+from ...backend.staging import Staged, example
+from ...backend.user_code import as_function
+from ...payoffs.payoff import Prices
+from ...payoffs.vanilla import Vanilla
+from ...support.checks import as_count, as_flag, require_type
+from ...support.maths import by_row
+from ...support.types import Count, Numbers, Scalar
+
+# Merging more ranks than this takes too long to compile.
+_MOST_RANKS = 16
+
+
+class Features(eqx.Module):
+    @abc.abstractmethod
+    def of_prices(self, time: Scalar, prices: Prices) -> Array: ...
+
+    def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
+        features = self.of_prices(time, prices)
+        return jnp.concatenate([rest, features]) if len(rest) else features
+
+    def staged(self, state_size: int) -> "Features":
+        """The features with a user's function traced now."""
+        return self
+
+
+def logarithm(prices: Array) -> Array:
+    """Finite for a price that has underflowed, and NaN, not a wrong number, for a negative one."""
+    return jnp.log(prices + jnp.finfo(prices.dtype).tiny)
+
+
+class RawPrices(Features):
+    """Features that are every price, as it is. It takes no arguments."""
+
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
+        return prices
+
+
+class LogPrices(Features):
+    """Features that are the logarithm of every price. It takes no arguments."""
+
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
+        return logarithm(prices)
+
+
+class Ranked(Features):
+    count: int = eqx.field(static=True)
+    log: bool = eqx.field(static=True)
+
+    sign: ClassVar[int]
+
+    def __init__(self, *, count: Count, log: bool = True) -> None:
+        self.count = as_count("count", count, 1, _MOST_RANKS)
+        self.log = as_flag("log", log)
+
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
+        if self.count > len(prices):
+            raise ValueError(f"count must be at most the {len(prices)} assets; got {self.count}.")
+        leaders = self.sign * largest_rows(self.sign * prices, self.count)
+        return logarithm(leaders) if self.log else leaders
+
+
+class Largest(Ranked):
+    """Features that are the largest prices, the largest first.
+
+    **Arguments:**
+
+    - `count`: how many prices, at most 16.
+    - `log`: whether to take their logarithms.
+    """
+
+    __init__ = Ranked.__init__
+
+    sign: ClassVar[int] = 1
+
+
+class Smallest(Ranked):
+    """Features that are the smallest prices, the smallest first.
+
+    **Arguments:**
+
+    - `count`: how many prices, at most 16.
+    - `log`: whether to take their logarithms.
+    """
+
+    __init__ = Ranked.__init__
+
+    sign: ClassVar[int] = -1
+
+
+class Underlying(Features):
+    """One feature: what a built-in payoff compares with its strike, such as a basket.
+
+    **Arguments:**
+
+    - `payoff`: the built-in payoff.
+    - `log`: whether to take the logarithm.
+    """
+
+    payoff: Vanilla
+    log: bool = eqx.field(static=True)
+
+    def __init__(self, payoff: Vanilla, *, log: bool = False) -> None:
+        require_type("payoff", payoff, Vanilla, "a built-in payoff such as BasketPut")
+        self.payoff = payoff
+        self.log = as_flag("log", log)
+
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
+        self.payoff.check_assets(len(prices))
+        underlying = self.payoff.underlying(prices)[None]
+        return logarithm(underlying) if self.log else underlying
+
+
+class Tempered(Features):
+    """Other features with their tails drawn in: asinh((feature - centre) / scale).
+
+    A polynomial spends its degrees evenly over a range, and heavy tails leave it few for the bulk.
+    """
+
+    features: Features
+    centre: Float[Array, "..."]
+    inverse_scale: Float[Array, "..."]  # 0 leaves a feature as it is
+
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
+        return self(time, prices, prices[:0])
+
+    def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
+        return unfused(self._drawn_in, self.features(time, prices, rest))
+
+    def _drawn_in(self, rows: Array) -> Array:
+        centre, sharpness = by_row(self.centre, rows), by_row(self.inverse_scale, rows)
+        return jnp.where(sharpness > 0, _asinh((rows - centre) * sharpness), rows)
+
+
+def _asinh(values: Array) -> Array:
+    """Several times as quick as `jnp.arcsinh`, whose care near 0 a feature does not need."""
+    signs = jnp.where(values < 0, -1, 1)
+    size = jnp.minimum(signs * values, jnp.finfo(values.dtype).max ** 0.25)
+    return signs * jnp.log(size + jnp.sqrt(size**2 + 1))
+
+
+class FunctionFeatures(Features):
+    """A user's function `(t, state) -> vector` of one path's whole state."""
+
+    function: Callable[..., Array]
+
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
+        return on_paths(self.function, (time,), prices).reshape(-1, *prices.shape[1:])
+
+    def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
+        return self.of_prices(time, jnp.concatenate([prices, rest]))
+
+    def staged(self, state_size: int) -> Features:
+        return FunctionFeatures(self._staged_function(state_size))
+
+    def _staged_function(self, state_size: int) -> Staged:
+        arguments = example(), example(state_size)
+        return stage_differentiable(lambda *a: jnp.asarray(self.function(*a)), *arguments)
+
+
+FeaturesLike: TypeAlias = Features | Callable[[Array, Array], Numbers]
+
+
+def as_features(features: FeaturesLike) -> Features:
+    if isinstance(features, Features):
+        return features
+    return FunctionFeatures(as_function("features", features, "t", "state"))

@@ -1,0 +1,50 @@
+"""What `bounds` returns."""
+
+from jaxtyping import Array
+
+from ..support.display import Rows, Summary, to_the_error
+from .estimate import Estimate
+from .policy import Policy
+from .status import Status
+
+
+class Bounds(Summary):
+    """Estimates of a lower and an upper bound on the price. `bounds` returns one.
+
+    **Attributes:**
+
+    - `lower`: an `Estimate` of the policy's value.
+    - `upper`: an `Estimate` of the dual bound. For an `American`, both are on its finest grid, and
+      this one adds twice what the grids show that exercise between dates is worth. Where an issuer
+      decides, or a cost is minimised, the two change places.
+    - `gap`: an `Estimate` of their difference, which is the most that the policy loses.
+    - `policy`: the policy that was valued.
+    - `status`: why the figures are NaN or in doubt, if they are.
+    """
+
+    lower: Estimate
+    upper: Estimate
+    gap: Estimate
+    policy: Policy
+    status: Status
+
+    def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
+        """An interval that holds the true price.
+
+        **Arguments:**
+
+        - `confidence`: the least probability with which it does.
+
+        **Returns:** its low and its high end.
+        """
+        return self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]
+
+    def _rows(self) -> Rows:
+        low, high = (to_the_error(end, self.lower.stderr) for end in self.interval())
+        rows = [
+            ("lower", self.lower._text()),
+            ("upper", self.upper._text()),
+            ("gap", self.gap._text()),
+            ("95% interval", f"{low} to {high}"),
+        ]
+        return rows + self.policy._footer(self.status)

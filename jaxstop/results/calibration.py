@@ -1,0 +1,35 @@
+"""What `calibrate` returns."""
+
+import equinox as eqx
+
+from ..models.model import Model
+from ..support.display import Rows, Summary, describe
+from .estimate import Estimate
+
+
+class Calibration(Summary):
+    """The outcome of `calibrate`.
+
+    **Attributes:**
+
+    - `model`: the best model found.
+    - `residuals`: an `Estimate` of its prices less the quotes.
+    - `converged`: whether no small change of the parameters would bring the prices measurably
+      closer. With more quotes than parameters, residuals may remain.
+    - `steps`: how many the optimiser took, from all its starts.
+    - `message`: why it stopped.
+    """
+
+    model: Model
+    residuals: Estimate
+    converged: bool = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+
+    def _rows(self) -> Rows:
+        return [
+            ("model", describe(self.model)),
+            ("residuals", self.residuals._text()),
+            ("converged", f"{self.converged}, after {self.steps} steps"),
+            ("message", self.message),
+        ]

@@ -1,0 +1,145 @@
+"""What `price` returns."""
+
+import abc
+import dataclasses
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..backend.staging import has_staged_code
+from ..contracts.terms import Terms
+from ..methods.method import Method
+from ..methods.quadrature import Quadrature
+from ..monte_carlo.diagnostics import KnownToday
+from ..support.arrays import namespace, to_device
+from ..support.display import Rows, numbers
+from ..support.host import numpy_unless_traced
+from ..support.settings import with_usual_promotion
+from ..support.types import EitherArray
+from .estimate import Estimate
+from .policy import Policy
+from .status import Status
+
+# A premium this many standard errors below zero is no accident; nor is one past this rounding.
+_SIGNIFICANT_ERRORS, _ROUNDING = 3.5, 1e-5
+
+
+class LazyProfile(eqx.Module):
+    """What it takes to find a price's figures by date, which are not worth finding unasked."""
+
+    @abc.abstractmethod
+    def by_date(self) -> Float[Array, "figures dates"]:
+        """The chance of exercise, and then any level and cash flow. The dates may be padded."""
+
+
+class Price(Estimate):
+    """What `price` returns: with a key, a policy's value on fresh paths; without, the price itself.
+
+    A book has an entry a contract in each figure, and no figures by date or `policy`.
+
+    **Attributes:**
+
+    - `value`, `stderr`: the price and its standard error, or without a key the lattice's error.
+    - `european`: an `Estimate` of exercise on the last date alone, on the same paths.
+    - `premium`: an `Estimate` of the rest. Both are None for a contract that has no such form:
+      `Storage`, `VolumeSwing`, a `Swing` with `min_rights`, and a `CustomContract`.
+    - `exercise_probability`: for each date, the chance of doing anything but go on.
+    - `expected_level`: the mean of what is held after each date: a volume, the rights left, a mode,
+      or 1 for a contract that goes on. None for an option with one right.
+    - `expected_cash_flow`: likewise of what each date pays, discounted to today. The figures by
+      date carry no derivative.
+    - `below_european`: whether the policy does significantly worse than never exercising early.
+    - `policy`, `method`: the policy that was valued, and how it was fitted.
+    - `status`: why the figures are NaN or in doubt, if they are.
+    - `total`: for a book, an `Estimate` of the sum.
+    """
+
+    european: Estimate | None
+    premium: Estimate | None
+    _profile: Float[Array, "..."] | LazyProfile | None
+    policy: Policy | None
+    status: Status
+    total: Estimate | None = None
+
+    @property
+    def exercise_probability(self) -> Float[Array, "..."] | None:
+        return self._by_date(0)
+
+    @property
+    def expected_level(self) -> Float[Array, "..."] | None:
+        return self._by_date(1)
+
+    @property
+    def expected_cash_flow(self) -> Float[Array, "..."] | None:
+        return self._by_date(2)
+
+    @property
+    def method(self) -> Method | Quadrature | None:
+        return None if self.policy is None else self.policy.method
+
+    @property
+    def below_european(self) -> Bool[Array, "..."]:
+        if self.european is None or self.premium is None:
+            return to_device(np.zeros(self.value.shape, bool))
+        issuer_decides = self.policy is not None and self.policy._terms.issuer_decides
+        return _is_loss(self.premium, self.european.value, issuer_decides)
+
+    def _by_date(self, row: int) -> Float[Array, "..."] | None:
+        rows = self._rows_by_date()
+        return None if rows is None or row >= rows.shape[-2] else _row_of(rows, row)
+
+    def _rows_by_date(self) -> Float[Array, "..."] | None:
+        if not isinstance(self._profile, LazyProfile):
+            return self._profile
+        assert self.policy is not None
+        count = self.policy.dates.shape[-1]
+
+        def find(profile: LazyProfile, status: Status) -> Array:
+            return status.guard(profile.by_date()[:, :count])
+
+        for _ in self.value.shape:  # The axes of any `vmap` that made this result.
+            find = jax.vmap(find)
+        return with_usual_promotion(find)(self._profile, self.status)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A traced function cannot be pickled, so the figures that need one are found now."""
+        is_traced_code = has_staged_code(self._profile)
+        return vars(self) | ({"_profile": self._rows_by_date()} if is_traced_code else {})
+
+    def _for(self, terms: Terms | KnownToday) -> "Price":
+        """Without the figures that mean nothing for these terms."""
+        return (
+            self if terms.has_european else dataclasses.replace(self, european=None, premium=None)
+        )
+
+    def _values(self) -> PyTree:
+        return tuple(x.value for x in (self, self.european, self.premium) if x is not None)
+
+    def _rows(self) -> Rows:
+        rows = [("value", self._text())]
+        if self.european is not None and self.premium is not None:
+            rows.append(("European", self.european._text()))
+            rows.append(("early-exercise premium", self.premium._text()))
+        if self.total is not None:
+            rows.append(("total", self.total._text()))
+        if self.policy is None:
+            return rows + self.status.rows()
+        if not isinstance(self._profile, LazyProfile):
+            chances = np.asarray(self.exercise_probability)
+            rows.append(("exercise by date", numbers(chances.round(4))))
+        return rows + self.policy._footer(self.status)
+
+
+@numpy_unless_traced
+def _row_of(rows: EitherArray, row: int) -> Array:
+    return namespace(rows).take(rows, row, -2)
+
+
+@numpy_unless_traced
+def _is_loss(premium: Estimate, european: EitherArray, issuer_decides: bool) -> Array:
+    gain = -premium.value if issuer_decides else premium.value
+    return gain < -_SIGNIFICANT_ERRORS * premium.stderr - _ROUNDING * namespace(european).abs(
+        european
+    )

@@ -1,0 +1,1 @@
+"""Pseudo-random and quasi-random draws."""

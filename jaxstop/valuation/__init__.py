@@ -1,1 +1,0 @@
-"""Value a policy: the lower bound, the dual bound and the Greeks."""

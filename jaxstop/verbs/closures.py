@@ -1,0 +1,71 @@
+"""A payoff that closes over a model keeps its own copy, which no derivative or search moves."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import jax
+import numpy as np
+
+from ..backend.staging import Staged, staged_in
+from ..backend.user_code import has_user_code
+from ..contracts.contract import Contract
+from ..models.model import BOND_PRICES, Model
+from ..results.greeks import Greeks
+from ..results.status import Status, warn
+from ..support.arrays import namespace, to_device
+from ..support.host import numpy_unless_traced
+from ..support.types import EitherArray
+
+_CAUSE = "the payoff reads a model that it closes over, and that copy is held fixed"
+_IN_GREEKS = (
+    f"{_CAUSE}, so theta and the sensitivities to the model's parameters miss its part. Use "
+    "jax.grad of a function that makes the payoff from the model, or a BermudanSwaption"
+)
+_IN_A_SEARCH = (
+    f"{_CAUSE} while the parameters move, so they are fitted to the wrong prices. Use a "
+    "BermudanSwaption, or a solver of your own that makes the payoff anew from each model"
+)
+
+
+def closes_over(contract: Contract, model: Model, fields: Iterable[str]) -> bool:
+    """Whether its functions read these fields of the model, or any model's bond prices."""
+    if not has_user_code(contract):
+        return False
+    parameters = {id(x) for x in jax.tree.leaves([getattr(model, name) for name in fields])}
+    functions = staged_in(contract.terms(model).staged(model.assets))
+    constants = {id(constant) for function in functions for constant in function.constants}
+    return bool(parameters & constants) or any(map(_prices_bonds, functions))
+
+
+def _prices_bonds(function: Staged) -> bool:
+    scopes = (str(equation.source_info.name_stack) for equation in function.operations.equations)
+    return any(BOND_PRICES in scope for scope in scopes)
+
+
+def warn_of_closures(book: Sequence[Contract], model: Model, fields: Sequence[str]) -> None:
+    """For a search that moves these fields."""
+    if any(closes_over(contract, model, fields) for contract in book):
+        warn(_IN_A_SEARCH)
+
+
+def with_closure_doubt(
+    found: Greeks, model: Model, contract: Contract | Sequence[Contract]
+) -> Greeks:
+    """A strike that was set from today's spot is meant to stay, so the spot does not count."""
+    fields = [field.name for field in dataclasses.fields(model) if field.name != "spot"]
+    book = [contract] if isinstance(contract, Contract) else contract
+    flags = np.array([closes_over(each, model, fields) for each in book])
+    if not flags.any():
+        return found
+    status = _doubting(found.status, to_device(flags.reshape(found.price.value.shape)))
+    total = found.total
+    if total is not None:
+        total = dataclasses.replace(
+            total, status=_doubting(total.status, to_device(np.array(True)))
+        )
+    return dataclasses.replace(found, status=status, total=total)
+
+
+@numpy_unless_traced
+def _doubting(status: Status, flags: EitherArray) -> Status:
+    return status.doubting({_IN_GREEKS: namespace(status, flags).asarray(flags)})

@@ -1,0 +1,109 @@
+"""Find a price and its derivatives."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray
+
+from ..contracts.contract import Contract
+from ..lattice import engine as keyless
+from ..market.curve import Curve
+from ..methods.method import Method
+from ..methods.quadrature import Quadrature
+from ..models.model import Model
+from ..monte_carlo import engine as sampled
+from ..monte_carlo.books import book_entries, single_entry
+from ..monte_carlo.request import ValuationOptions
+from ..results.estimate import Estimate
+from ..results.greeks import Greeks
+from ..results.policy import Policy
+from ..samplers.sampler import Sampler
+from ..support.types import Count, Scalar
+from .arguments import _requests, as_book, verb
+from .closures import with_closure_doubt
+
+# The curve moves by this share of its lowest price each way.
+_SHIFT = 0.01
+
+
+@verb
+def greeks(
+    model: Model,
+    contract: Contract | Iterable[Contract],
+    *,
+    key: PRNGKeyArray | None = None,
+    method: Method | Quadrature | None = None,
+    policy: Policy | Sequence[Policy] | None = None,
+    paths: Count | None = None,
+    sampler: Sampler | None = None,
+    control: bool | None = None,
+    importance: bool | None = None,
+    mesh: Mesh | None = None,
+    chunk_size: Count | None = None,
+    progress: bool = False,
+) -> Greeks:
+    """The price, delta, gamma, vega, rho, theta and every model sensitivity, from one fit.
+
+    Without a key they are found by quadrature. The arguments from `policy` on are for Monte Carlo.
+
+    **Arguments:**
+
+    - `model`: the market. Given `Paths` will not do, since its parameters are moved.
+    - `contract`: what is to be priced, or a list of them, which is a book.
+    - `key`: a JAX random key. With one, the payoff must not jump.
+    - `method`: how to fit; by default what `choose_method` gives, on more paths for many dates.
+    - `policy`: a policy that is already fitted, in place of `method`; for a book, one for each.
+    - `paths`: how many to differentiate on; by default 2^18 or 2^19.
+    - `sampler`, `control`, `importance`: how variance is reduced, as for `price`.
+    - `mesh`: devices to spread the paths over.
+    - `chunk_size`: the most paths to compute at once, a power of two.
+    - `progress`: whether to show a bar, through a host callback.
+
+    **Returns:** the `Greeks`, each with its error.
+    """
+    contract, options = as_book(contract), ValuationOptions(paths, sampler, control, importance)
+
+    def under(
+        model: Model, method: Method | Quadrature | None, policy: Policy | Sequence[Policy] | None
+    ) -> Greeks:
+        if key is None:
+            quadrature = keyless.method_without_key(method, policy=policy, **options._asdict())
+            return keyless.greeks(model, contract, quadrature)
+        requests = _requests(model, contract, key, mesh, chunk_size, progress)
+        for request in requests:
+            sampled.check_differentiable(request)
+        if isinstance(contract, Sequence):
+            return sampled.book_greeks(book_entries(requests, method, policy, options, True))
+        return sampled.greeks(single_entry(requests[0], method, policy, options, True))
+
+    found = under(model, method, policy)
+    refit = policy.method if isinstance(policy, Policy) else method
+    found = _with_curve_gamma(found, model, lambda shifted: under(shifted, refit, None))
+    return with_closure_doubt(found, model, contract)
+
+
+def _with_curve_gamma(found: Greeks, model: Model, greeks_of: Callable[[Model], Greeks]) -> Greeks:
+    """The Greeks as they are, unless the model's delta is to a forward curve."""
+    if (field := model._forward_field) is None:
+        return found
+
+    def forwards(model: Model) -> Array:
+        curve = getattr(model, field)
+        return curve.values if isinstance(curve, Curve) else curve
+
+    shift = _SHIFT * jnp.min(forwards(model))
+    up, down = (
+        greeks_of(eqx.tree_at(forwards, model, forwards(model) + move)) for move in (shift, -shift)
+    )
+    return _differenced(found, up, down, 2 * shift)
+
+
+def _differenced(found: Greeks, up: Greeks, down: Greeks, width: Scalar) -> Greeks:
+    change, error = up.delta.value - down.delta.value, jnp.hypot(up.delta.stderr, down.delta.stderr)
+    total = None
+    if found.total and up.total and down.total:
+        total = _differenced(found.total, up.total, down.total, width)
+    return dataclasses.replace(found, gamma=Estimate(change / width, error / width), total=total)

@@ -1,0 +1,83 @@
+"""Price a contract or a book."""
+
+from collections.abc import Iterable, Sequence
+
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from ..contracts.contract import Contract
+from ..lattice import engine as keyless
+from ..methods.method import Method
+from ..methods.quadrature import Quadrature
+from ..models.model import Model
+from ..models.paths import Paths
+from ..monte_carlo import engine as sampled
+from ..monte_carlo.books import book_entries, single_entry
+from ..monte_carlo.request import ValuationOptions
+from ..results.policy import Policy
+from ..results.price import Price
+from ..samplers.sampler import Sampler
+from ..support.types import Count, Numbers
+from .arguments import _requests, as_book, verb
+
+
+@verb
+def price(
+    model: Model | Paths,
+    contract: Contract | Iterable[Contract],
+    *,
+    key: PRNGKeyArray | None = None,
+    method: Method | Quadrature | None = None,
+    policy: Policy | Sequence[Policy] | None = None,
+    paths: Count | None = None,
+    sampler: Sampler | None = None,
+    control: bool | None = None,
+    importance: bool | None = None,
+    mesh: Mesh | None = None,
+    chunk_size: Count | None = None,
+    progress: bool = False,
+    tolerance: Numbers | None = None,
+) -> Price:
+    """Price by quadrature; or with a key, fit a policy and value it on independent paths.
+
+    Quadrature needs a state of one number. The arguments from `policy` on are for Monte Carlo.
+
+    **Arguments:**
+
+    - `model`: the market, such as `BlackScholes`, or `Paths` simulated elsewhere.
+    - `contract`: what is to be priced, such as `Bermudan`. A list is a book, on shared paths.
+    - `key`: a JAX random key. The fit and the valuation draw independently from it.
+    - `method`: how to fit; by default what `choose_method` gives.
+    - `policy`: a policy that is already fitted, in place of `method`; for a book, one for each.
+    - `paths`: how many to value on; by default 2^17 to 2^20. The method has its own to fit on.
+    - `sampler`: how to draw: `Independent()`, `Antithetic()` or `Sobol()`.
+    - `control`: whether to subtract a control variate, a martingale made from the fit.
+    - `importance`: whether to shift the paths to the money when exercise is rare. It, `sampler`
+      and `control` default to those of the policy's method.
+    - `mesh`: devices to spread the paths over.
+    - `chunk_size`: the most paths to compute at once, a power of two.
+    - `progress`: whether to show a bar, through a host callback.
+    - `tolerance`: the standard error to reach, for a book on each price and on the total. Rounds of
+      `paths` are added, up to 2^26 paths or 1,024 rounds. Past that comes an `AccuracyWarning`.
+
+    **Returns:** a `Price`. Its `value` has the right first derivative in every array of the
+    model and the contract.
+
+    >>> import jax, jaxstop as js
+    >>> model = js.BlackScholes(spot=36.0, rate=0.06, volatility=0.2)
+    >>> option = js.Bermudan(js.Put(strike=40.0), dates=js.evenly_spaced(maturity=1.0, count=4))
+    >>> round(float(js.price(model, option, key=jax.random.key(0)).value), 2)
+    4.36
+    >>> round(float(js.price(model, option).value), 4)
+    4.3616
+    """
+    contract, options = as_book(contract), ValuationOptions(paths, sampler, control, importance)
+    if key is None:
+        for_paths = {"policy": policy, **options._asdict(), "tolerance": tolerance}
+        return keyless.price(model, contract, keyless.method_without_key(method, **for_paths))
+    requests = _requests(model, contract, key, mesh, chunk_size, progress)
+    if tolerance is not None:
+        sampled.check_tolerance(requests[0], tolerance)
+    if isinstance(contract, Sequence):
+        return sampled.book_price(book_entries(requests, method, policy, options), tolerance)
+    return sampled.price(single_entry(requests[0], method, policy, options), tolerance)
