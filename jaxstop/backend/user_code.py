@@ -18,7 +18,7 @@ def has_user_code(tree: PyTree) -> bool:
 
     def is_foreign(node: object) -> bool:
         is_code = isinstance(node, eqx.Module) or (callable(node) and not isinstance(node, Mesh))
-        is_ours = type(node).__module__.startswith("jaxstop.")
+        is_ours = str(getattr(node, "__module__", "")).startswith("jaxstop.")
         return is_code and (not is_ours or getattr(node, "_has_static_function", False))
 
     return any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))

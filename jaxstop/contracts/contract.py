@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -16,7 +17,11 @@ from .terms import Terms
 
 
 class Contract(Checked):
-    """Both may depend on the model: an American's dates do, and so does a swap's value."""
+    """The base class of all contracts, for annotations. To write your own, use `CustomContract`.
+
+    A subclass gives its dates (`schedule`) and what can be done on them (`terms`). Both take the
+    model, because an American adds dates around dividends and a swap needs bond prices.
+    """
 
     @abc.abstractmethod
     def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
@@ -48,6 +53,10 @@ class Contract(Checked):
     def date_speeds(self, model: PriceSource) -> Float[Array, " dates"]:
         """How fast each date moves as time passes: a right to exercise today remains one."""
         return _is_today(self.schedule(model))
+
+
+# One contract, or a list of them.
+Book: TypeAlias = Contract | list[Contract]
 
 
 @numpy_unless_traced

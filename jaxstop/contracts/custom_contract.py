@@ -32,7 +32,7 @@ class TimedDate(NamedTuple):
     is_last: Bool[Array, ""]
 
 
-Table: TypeAlias = Callable[[TimedDate, Array], tuple[Action, ...]]
+ActionTable: TypeAlias = Callable[[TimedDate, Array], tuple[Action, ...]]
 
 
 class CustomContract(SelfContained):
@@ -137,7 +137,7 @@ class _GainOnActing(eqx.Module):
 
 class CustomTerms(Terms):
     payoff: Payoff
-    table: Table
+    table: ActionTable
     dates: Float[Array, "..."]
     mode_count: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
@@ -191,7 +191,7 @@ def _date_at(dates: Array, time: Scalar) -> TimedDate:
     return TimedDate(number, time, time >= dates[-1])
 
 
-def _on_paths(table: Table, date: TimedDate, prices: Prices) -> tuple[Action, ...]:
+def _on_paths(table: ActionTable, date: TimedDate, prices: Prices) -> tuple[Action, ...]:
     def on_path(x: Array) -> tuple[list[Action], list[PyTree]]:
         actions = table(date, x)
         by_path = [dataclasses.replace(action, next_mode=None) for action in actions]
@@ -204,7 +204,7 @@ def _on_paths(table: Table, date: TimedDate, prices: Prices) -> tuple[Action, ..
     return tuple(dataclasses.replace(action, next_mode=modes) for action, modes in pairs)
 
 
-def _staged(table: Table, assets: int) -> Staged:
+def _staged(table: ActionTable, assets: int) -> Staged:
     try:
         return stage_differentiable(table, _example_date(), example(assets))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
@@ -214,7 +214,7 @@ def _staged(table: Table, assets: int) -> Staged:
         ) from error
 
 
-def _count_actions(table: Table, assets: int) -> int:
+def _count_actions(table: ActionTable, assets: int) -> int:
     on_paths = functools.partial(_on_paths, _staged(table, assets))
     try:
         return len(jax.eval_shape(on_paths, _example_date(), example(assets, 2)))

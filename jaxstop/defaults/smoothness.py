@@ -15,7 +15,7 @@ from ..core.richardson import LEAST_STEPS_FOR_THREE_GRIDS
 from ..core.schedule import schedule_of
 from ..core.simulation import ExtraSteps, Simulation
 from ..problem import Problem
-from ..support.arrays import stop_gradient
+from ..support.arrays import stop_gradient, to_device
 from ..support.maths import safe_divide
 from ..support.types import EitherArray, Index, Scalar
 from .pilots import pilot_prices
@@ -119,3 +119,10 @@ def payoff_jumps(process: Process) -> Scalar:
     ends = prices, jnp.roll(prices, 1, -1), scaled(amounts), scaled(jnp.roll(amounts, 1, -1))
     _, _, at_low, at_high = lax.fori_loop(0, _BISECTIONS, halve, ends)
     return (abs(at_high - at_low).max() > _LEAST_JUMP).astype(amounts.dtype)
+
+
+def jumps_in(problem: Problem) -> Scalar:
+    """1 if the payoff is discontinuous, and otherwise 0."""
+    if may_jump(problem.terms):
+        return payoff_jumps(stop_gradient(problem.valuation))
+    return to_device(np.zeros(()))

@@ -1,9 +1,9 @@
 """A list of contracts. Those of one form are stacked, and computed side by side."""
 
-import abc
 import collections
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from ..backend.device import on_cpu
 from ..backend.loops import padded_length
 from ..backend.user_code import has_user_code
 from ..contracts.contract import Contract
+from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
 from ..payoffs.payoff import Memory, Payoff, Prices
 from ..payoffs.vanilla import Call, Put
@@ -33,18 +34,13 @@ _BATCH_ON_CPU, _BATCH_ON_ACCELERATOR = 64, 1024
 _LEAST_STACKED = 8
 
 
-class Job(eqx.Module):
-    """What is to be found for each contract. Its result has a `status`."""
-
-    @abc.abstractmethod
-    def __call__(
-        self, model: PriceSource, contract: Contract, *columns: Array, least_steps: int = 1
-    ) -> PyTree:
-        """`least_steps` between two dates are known to be needed, though the dates be hidden."""
+# What is found for each contract. It takes the method, the model, the contract, the least steps
+# between two dates (known here, though a batch hides the dates), and an entry of each column.
+Job: TypeAlias = Callable[..., PyTree]
 
 
 def for_each(
-    job: Job, model: PriceSource, contracts: Sequence[Contract], *columns: Array
+    job: Job, method: Quadrature, model: PriceSource, contracts: Sequence[Contract], *columns: Array
 ) -> PyTree:
     """The job's results, stacked in the contracts' order. It also gets an entry of each column."""
     require_type("model", model, Model, "a model such as BlackScholes")
@@ -55,14 +51,16 @@ def for_each(
     parts, order = [], np.concatenate(list(forms.values()))
     for numbers in forms.values():
         alike, entries = [contracts[n] for n in numbers], entries_of(columns, np.array(numbers))
-        parts += _results(job, with_array_leaves(model), alike, entries)
+        parts += _results(job, method, with_array_leaves(model), alike, entries)
     return entries_of(concatenated(parts), np.argsort(order))
 
 
-def for_one(job: Job, model: Model, contract: Contract, *entries: Array) -> PyTree:
+def for_one(
+    job: Job, method: Quadrature, model: Model, contract: Contract, *entries: Array
+) -> PyTree:
     model, contract = with_array_leaves((model, contract))
     least_steps = _least_steps(model, [contract])
-    return job(model, _in_common_form(contract), *entries, least_steps=least_steps)
+    return job(method, model, _in_common_form(contract), least_steps, *entries)
 
 
 def _form(contract: Contract) -> Hashable:
@@ -74,11 +72,14 @@ def _is_number(leaf: object) -> bool:
     return isinstance(leaf, float | jax.Array | np.ndarray | np.generic)
 
 
-def _results(job: Job, model: Model, alike: list[Contract], columns: tuple) -> list[PyTree]:
+def _results(
+    job: Job, method: Quadrature, model: Model, alike: list[Contract], columns: tuple
+) -> list[PyTree]:
     """In parts that each have an axis of contracts."""
     if len(alike) < _LEAST_STACKED:
         results = (
-            for_one(job, model, c, *entries_of(columns, np.array(n))) for n, c in enumerate(alike)
+            for_one(job, method, model, c, *entries_of(columns, np.array(n)))
+            for n, c in enumerate(alike)
         )
         return [entries_of(result, None) for result in results]
     least_steps = _least_steps(model, alike)
@@ -89,7 +90,7 @@ def _results(job: Job, model: Model, alike: list[Contract], columns: tuple) -> l
     # A call for each batch keeps all cores busy, unless each call would have to trace anew.
     is_whole = is_transformed((model, rows)) or has_user_code((model, as_one))
     shares = [rows] if is_whole else _split(rows, size)
-    parts = _in_batches((job, model, share, rest, size, least_steps) for share in shares)
+    parts = _in_batches((job, method, model, share, rest, size, least_steps) for share in shares)
     return [resized(concatenated(parts), len(alike))]
 
 
@@ -131,7 +132,13 @@ def _in_common_form(contract: Contract) -> Contract:
 
 @compiled_for_each
 def _in_batches(
-    job: Job, model: Model, rows: PyTree, rest: PyTree, size: int, least_steps: int
+    job: Job,
+    method: Quadrature,
+    model: Model,
+    rows: PyTree,
+    rest: PyTree,
+    size: int,
+    least_steps: int,
 ) -> PyTree:
     """`rest` is what the contracts hold besides arrays."""
 
@@ -140,7 +147,7 @@ def _in_batches(
     @jax.vmap
     def on_batch(arrays: PyTree) -> PyTree:
         contract, entries = eqx.combine(arrays, rest)
-        return job(model, contract, *entries, least_steps=least_steps)
+        return job(method, model, contract, least_steps, *entries)
 
     batches = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(on_batch, batches))

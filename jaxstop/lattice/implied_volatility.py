@@ -19,14 +19,13 @@ from ..defaults.volatility_search import (
     starts_for,
 )
 from ..methods.quadrature import Quadrature
-from ..models.model import Model, PriceSource
+from ..models.model import Model
 from ..results.implied_volatility import BAD_QUOTE, OUT_OF_REACH, UNDETERMINED, ImpliedVolatility
 from ..results.status import Status
 from ..support.arrays import stop_gradient
 from ..support.maths import safe_divide
 from ..support.types import Scalar
-from .books import Job
-from .engine import Pricing
+from .price import price_alone, value_alone
 
 # The search ends on a step under this share of the volatility, or after this many.
 _LEAST_STEP, _MOST_STEPS = 1e-4, 48
@@ -34,31 +33,20 @@ _LEAST_STEP, _MOST_STEPS = 1e-4, 48
 _PRICE_ROUNDING = 4e-6
 
 
-class Inversion(Job):
-    method: Quadrature
-
-    def __call__(
-        self, model: PriceSource, contract: Contract, *columns: Array, least_steps: int = 1
-    ) -> ImpliedVolatility:
-        (quote,) = columns
-        return _inverted(Pricing(self.method), model, contract, quote, least_steps)
-
-
 @compiled
-def _inverted(
-    pricing: Pricing, model: PriceSource, contract: Contract, quote: Scalar, least_steps: int
+def implied_on_lattice(
+    method: Quadrature, model: Model, contract: Contract, least_steps: int, quote: Scalar
 ) -> ImpliedVolatility:
-    def at(volatility: Scalar) -> PriceSource:
+    def at(volatility: Scalar) -> Model:
         return eqx.tree_at(lambda model: model.volatility, model, volatility)
 
     # Under jit, so that the search and the bumps share one trace.
     @jax.jit
     def fixed_price(volatility: Scalar) -> Scalar:
-        return pricing.value(*stop_gradient((at(volatility), contract)), least_steps)
+        return value_alone(method, *stop_gradient((at(volatility), contract)), least_steps)
 
-    assert isinstance(model, Model)
     found = _from_each(fixed_price, lax.stop_gradient(quote), starts_for(stop_gradient(model)))
-    result = pricing(at(found), contract, least_steps=least_steps)
+    result = price_alone(method, at(found), contract, least_steps)
     bumped = lax.map(fixed_price, found * (1 + VEGA_BUMP * jnp.array([-1.0, 1.0])))
     # The change of the price for a given share of the volatility, on each side.
     slopes = (bumped - lax.stop_gradient(result.value)) / VEGA_BUMP * jnp.array([-1.0, 1.0])

@@ -90,7 +90,7 @@ def learn(
     placement: Placement,
     progress: bool,
 ) -> tuple[FitsByDate | None, Array | None]:
-    """What is by_date, and a range of prices to plot it over. `method` is filled in and staged."""
+    """The fits, and a range of prices to plot them over. `method` is filled in and staged."""
     assert method.features is not None and method.paths is not None
     features = count_features(method.features, process.assets, process.size)
     schedule = process.schedule

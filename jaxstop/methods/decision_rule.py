@@ -33,7 +33,7 @@ class FitsByDate(eqx.Module):
 
 
 class DecisionRule(eqx.Module):
-    """What was by_date, with all that it takes to act on it. With one date nothing is by_date."""
+    """The fits of a policy, with all that it takes to act on them. One date needs no fit."""
 
     by_date: FitsByDate | None
     features: Features

@@ -1,27 +1,27 @@
-"""Fit a contract, or each one of a book, and choose the paths to value on, which a book shares."""
+"""Fit the contracts of a book, and set them on one Brownian motion."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..backend.compilation import compiled
+from ..contracts.contract import Book, Contract
 from ..core.schedule import Schedule
 from ..core.simulation import Simulation
 from ..defaults import budgets
-from ..defaults.choose_method import method_for, method_in_book
+from ..defaults.choose_method import method_in_book
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
-from ..results.policy import Policy
-from ..results.status import Status
+from ..models.model import PriceSource
+from ..problem import Problem
 from ..samplers.sampler import REPLICATES
 from ..samplers.shared_draws import SharedDraws, branches
 from ..support.arrays import stop_gradient
-from ..support.checks import require_type
-from .request import Request, ValuationOptions
+from .options import Options
+from .setup import FittedContract, fitted_contract
 from .valuation import Valuation
 
 # Schedules up to each of these padded lengths are padded further, to the longest among them, so
@@ -29,70 +29,56 @@ from .valuation import Valuation
 _TIERS = (1, 56, 224)
 
 
-class Entry(NamedTuple):
-    """A contract that is fitted, and ready to be valued."""
+def problems_of(model: PriceSource, book: Book) -> list[Problem]:
+    if isinstance(book, Contract):
+        return [Problem.of(model, book)]
+    problems = []
+    for number, contract in enumerate(book):
+        try:
+            problems.append(Problem.of(model, contract))
+        except ValueError as error:
+            error.add_note(f"This arose for contract {number} of the list.")
+            raise
+    return problems
 
-    request: Request
-    valuation: Valuation
-    policy: Policy
-    status: Status  # of all that was given
+
+def one_for_each(policies: object, count: int) -> Sequence[object]:
+    if policies is None:
+        return [None] * count
+    if not isinstance(policies, Sequence) or len(policies) != count:
+        raise ValueError(f"policy must be a list of {count}, one for each contract.")
+    return policies
 
 
-def single_entry(
-    request: Request,
+def fitted_book(
+    problems: Sequence[Problem],
     method: Method | Quadrature | None,
-    policy: Policy | Sequence[Policy] | None,
-    options: ValuationOptions,
+    policies: object,
+    options: Options,
     for_greeks: bool = False,
-) -> Entry:
-    require_type("policy", policy, Policy | None, "a Policy from fit or load")
-    assert not isinstance(policy, Sequence)
-    if for_greeks and method is None and policy is None:
-        method = method_for(stop_gradient(request.problem.fitting), for_greeks=True)
-    if for_greeks and options.paths is None:
-        options = options._replace(paths=budgets.greeks_paths(request.problem.valuation))
-    return Entry(request, *request.valuation(method, policy, options))
-
-
-def book_entries(
-    requests: Sequence[Request],
-    method: Method | Quadrature | None,
-    policies: Policy | Sequence[Policy] | None,
-    options: ValuationOptions,
-    for_greeks: bool = False,
-) -> list[Entry]:
-    if policies is not None and not (
-        isinstance(policies, Sequence) and len(policies) == len(requests)
-    ):
-        raise ValueError(f"policy must be a list of {len(requests)}, one for each contract.")
-    processes = [request.problem.valuation for request in requests]
+) -> list[FittedContract]:
+    count, processes = len(problems), [problem.valuation for problem in problems]
     if options.paths is None and processes[0].market.can_simulate:
         options = options._replace(paths=budgets.book_paths(processes, for_greeks))
-    entries = []
-    for number, request in enumerate(padded_alike(requests)):
-        policy, chosen = None if policies is None else policies[number], method
+    book = []
+    for problem, policy in zip(padded_alike(problems), one_for_each(policies, count), strict=True):
+        own = method
         if method is None and policy is None:
-            chosen = method_in_book(
-                stop_gradient(request.problem.fitting), len(requests), for_greeks
-            )
-        entries.append(Entry(request, *request.valuation(chosen, policy, options)))
-    valuations = _on_one_motion([entry.valuation for entry in entries])
-    return [
-        entry._replace(valuation=valuation)
-        for entry, valuation in zip(entries, valuations, strict=True)
-    ]
+            own = method_in_book(stop_gradient(problem.fitting), count, for_greeks)
+        book.append(fitted_contract(problem, own, policy, options))
+    shared = _on_one_motion([fitted.valuation for fitted in book])
+    return [fitted._replace(valuation=x) for fitted, x in zip(book, shared, strict=True)]
 
 
-def padded_alike(requests: Sequence[Request]) -> list[Request]:
-    lengths = [request.problem.valuation.schedule.length for request in requests]
-    common = {}
-    for length in set(lengths):
+def padded_alike(problems: Sequence[Problem]) -> list[Problem]:
+    lengths = {problem.valuation.schedule.length for problem in problems}
+
+    def padded(problem: Problem) -> Problem:
+        length = problem.valuation.schedule.length
         tier = next((limit for limit in _TIERS if length <= limit), length)
-        common[length] = max(other for other in lengths if other <= tier)
-    return [
-        dataclasses.replace(request, problem=request.problem.padded(common[length]))
-        for request, length in zip(requests, lengths, strict=True)
-    ]
+        return problem.padded(max(other for other in lengths if other <= tier))
+
+    return list(map(padded, problems))
 
 
 def _on_one_motion(valuations: list[Valuation]) -> list[Valuation]:

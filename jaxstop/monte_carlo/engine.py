@@ -1,86 +1,123 @@
-"""What `price` and `greeks` do with a key, for one contract or a book."""
+"""What each verb does by Monte Carlo, for one contract or a book."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
-from ..results.books import stacked
+import numpy as np
+from jaxtyping import Array
+
+from ..backend.compilation import compiling_ahead
+from ..contracts.contract import Book, Contract
+from ..core.simulation import simulation_of
+from ..defaults import budgets
+from ..defaults.choose_method import method_for
+from ..defaults.smoothness import extrapolates_at_a_corner, jumps_in
+from ..methods.method import Method
+from ..methods.quadrature import Quadrature
+from ..models.model import Model, PriceSource
+from ..problem import Problem
+from ..results.books import Policies, stacked
 from ..results.estimate import Estimate
 from ..results.greeks import Greeks
+from ..results.implied_volatility import ImpliedVolatility
+from ..results.policy import Policy
 from ..results.price import Price
-from ..support.arrays import as_array, concrete, namespace, stop_gradient
-from ..support.checks import POSITIVE, Condition, enforce, within
+from ..support.arrays import as_array, concrete, namespace, stop_gradient, to_device
+from ..support.checks import POSITIVE, enforce, within
 from ..support.derivatives import JUMP_MESSAGE
 from ..support.host import numpy_unless_traced
-from ..support.types import EitherArray, Numbers
-from .books import Entry
-from .greeks import GreekSums, greeks_from, sensitivities, total_greeks
-from .price import PriceSums, policy_value, price_sums, total_of
-from .request import Request
+from ..support.types import EitherArray, Numbers, Scalar
+from .books import fitted_book, problems_of
+from .greeks import greek_sums, greeks_from, total_greeks
+from .implied_volatility import implied_by_search
+from .options import Options
+from .price import PriceSums, once_differentiable, policy_value, total_of
+from .setup import FittedContract, fitted_contract, fitted_policy
 from .tolerance import sums_within
 
 
-def price(entry: Entry, tolerance: Numbers | None) -> Price:
-    return _prices([entry], tolerance)[0][0]
+@dataclasses.dataclass(frozen=True)
+class MonteCarloEngine:
+    options: Options
+    method: Method | Quadrature | None = None
+    policy: Policy | Sequence[Policy] | None = None
+    tolerance: Numbers | None = None
+
+    def fit(self, model: PriceSource, book: Book) -> Policy | list[Policy]:
+        problems = problems_of(model, book)
+        if isinstance(book, list):
+            return [x.policy for x in fitted_book(problems, self.method, None, self.options)]
+        has_corner = extrapolates_at_a_corner(problems[0])
+        return fitted_policy(problems[0], self.method, self.options, has_corner)[0]
+
+    def price(self, model: PriceSource, book: Book, positions: Array) -> Price:
+        problems, progress = problems_of(model, book), self.options.progress
+        tolerance = self._checked_tolerance(problems[0])
+        fitted = self._fitted(problems, book)
+        valuations = [own.valuation for own in fitted]
+        sums, expected = sums_within(tolerance, valuations, positions, progress)
+        prices = [
+            once_differentiable(
+                policy_value(found, own.policy, own.status.expecting(expected))[0],
+                Price._values,
+                own.problem,
+            )
+            for own, found in zip(fitted, sums, strict=True)
+        ]
+        if isinstance(book, Contract):
+            return prices[0]
+        result = stacked([dataclasses.replace(x, _profile=None, policy=None) for x in prices])
+        total = _total(result.value, positions, stop_gradient(sums))
+        return dataclasses.replace(result, total=total, policies=_policies(fitted))
+
+    def greeks(self, model: Model, book: Book, positions: Array) -> Greeks:
+        problems = problems_of(model, book)
+        simulation_of(problems[0].valuation.market, "greeks moves the parameters of the paths")
+        jumps = [jumps_in(problem) for problem in problems]
+        if any(map(concrete, jumps)):
+            raise NotImplementedError(JUMP_MESSAGE)
+        fitted = self._fitted(problems, book, for_greeks=True)
+        sums = [greek_sums(*pair, self.options) for pair in zip(fitted, jumps, strict=True)]
+        if isinstance(book, Contract):
+            return dataclasses.replace(greeks_from(sums[0]), policy=fitted[0].policy)
+        result = stacked([greeks_from(own) for own in sums])
+        total = total_greeks(sums, positions, result.status)
+        return dataclasses.replace(result, total=total, policies=_policies(fitted))
+
+    def implied_volatility(self, model: Model, book: Book, quotes: Array) -> ImpliedVolatility:
+        price = compiling_ahead(functools.partial(self.price, positions=to_device(np.ones(()))))
+        return implied_by_search(price, model, book, quotes)
+
+    def _fitted(
+        self, problems: list[Problem], book: Book, for_greeks: bool = False
+    ) -> list[FittedContract]:
+        method, options = self.method, self.options
+        if isinstance(book, list):
+            return fitted_book(problems, method, self.policy, options, for_greeks)
+        (problem,) = problems
+        if for_greeks and method is None and self.policy is None:
+            method = method_for(stop_gradient(problem.fitting), for_greeks=True)
+        if for_greeks and options.paths is None:
+            options = options._replace(paths=budgets.greeks_paths(problem.valuation))
+        return [fitted_contract(problem, method, self.policy, options)]
+
+    def _checked_tolerance(self, problem: Problem) -> Scalar | None:
+        if self.tolerance is None:
+            return None
+        simulation_of(problem.valuation.market, "tolerance adds paths")
+        tolerance = as_array("tolerance", self.tolerance)
+        enforce([within("tolerance", tolerance, POSITIVE)])
+        return tolerance
 
 
-def book_price(entries: Sequence[Entry], tolerance: Numbers | None) -> Price:
-    prices, sums = _prices(entries, tolerance)
-    result = stacked([dataclasses.replace(own, _profile=None, policy=None) for own in prices])
-    return dataclasses.replace(result, total=_total(result.value, stop_gradient(sums)))
-
-
-def greeks(entry: Entry) -> Greeks:
-    return dataclasses.replace(greeks_from(_greek_totals(entry)), policy=entry.policy)
-
-
-def book_greeks(entries: Sequence[Entry]) -> Greeks:
-    totals = [_greek_totals(entry) for entry in entries]
-    result = stacked([greeks_from(own) for own in totals])
-    return dataclasses.replace(result, total=total_greeks(totals, result.status))
-
-
-def check_tolerance(request: Request, tolerance: Numbers) -> None:
-    request.require_simulation("tolerance adds paths")
-    enforce([within("tolerance", as_array("tolerance", tolerance), POSITIVE)])
-
-
-def check_differentiable(request: Request) -> None:
-    request.require_simulation("greeks moves the parameters that made the paths")
-    if concrete(request.jumps):
-        raise NotImplementedError(JUMP_MESSAGE)
-
-
-def _prices(
-    entries: Sequence[Entry], tolerance: Numbers | None
-) -> tuple[list[Price], list[PriceSums]]:
-    valuations, progress = [entry.valuation for entry in entries], entries[0].request.progress
-    expected: list[Condition] = []
-    if tolerance is None:
-        sums = price_sums(valuations, progress)
-    else:
-        sums, expected = sums_within(as_array("tolerance", tolerance), valuations, progress)
-    prices = []
-    for entry, found in zip(entries, sums, strict=True):
-        result, _ = policy_value(found, entry.policy, entry.status.expecting(expected))
-        prices.append(entry.request.once_differentiable(result, Price._values))
-    return prices, sums
-
-
-def _greek_totals(entry: Entry) -> GreekSums:
-    request = entry.request
-    return sensitivities(
-        request.problem,
-        entry.valuation,
-        entry.policy,
-        entry.status,
-        request.jumps,
-        request.seeds.bump,
-        request.progress,
-    )
+def _policies(book: Sequence[FittedContract]) -> Policies:
+    return Policies(tuple(fitted.policy for fitted in book))
 
 
 @numpy_unless_traced
-def _total(values: EitherArray, sums: list[PriceSums]) -> Estimate:
+def _total(values: EitherArray, positions: EitherArray, sums: list[PriceSums]) -> Estimate:
     """A price that is NaN makes the total so."""
-    xp, value = namespace(values, sums), values.sum()
-    return Estimate(xp.asarray(value), xp.where(xp.isnan(value), xp.nan, total_of(sums).stderr))
+    xp, value = namespace(values, positions, sums), (positions * values).sum()
+    error = total_of(sums, stop_gradient(positions)).stderr
+    return Estimate(xp.asarray(value), xp.where(xp.isnan(value), xp.nan, error))

@@ -14,20 +14,20 @@ from ..backend.gradients import pathwise_gradient
 from ..backend.staging import Staged
 from ..core.simulation import Simulation
 from ..models.model import Model
-from ..problem import Problem, has_scalar_spot, movable
+from ..problem import has_scalar_spot, movable
 from ..results.greeks import Greeks
-from ..results.policy import Policy
 from ..results.status import Status
-from ..samplers.bits import Seed
 from ..samplers.sampler import REPLICATES
-from ..support.arrays import stop_gradient
+from ..support.arrays import namespace, stop_gradient
 from ..support.derivatives import JUMP_MESSAGE, undifferentiable
 from ..support.host import numpy_unless_traced
 from ..support.progress import tick
 from ..support.types import EitherArray, Scalar
 from .diagnostics import KnownToday, PathMeans, doubts
 from .gamma import gamma_sums
+from .options import Options
 from .path_sums import from_replicates
+from .setup import FittedContract
 from .valuation import CHECKS, Valuation, status_after
 
 
@@ -51,20 +51,13 @@ class GreekSums(eqx.Module):
     chunks: Chunks = eqx.field(static=True)
 
 
-def sensitivities(
-    problem: Problem,
-    valuation: Valuation,
-    policy: Policy,
-    given: Status,
-    jumps: Scalar,
-    bump_seed: Seed,
-    progress: bool,
-) -> GreekSums:
+def greek_sums(fitted: FittedContract, jumps: Scalar, options: Options) -> GreekSums:
+    (problem, policy, valuation, given), progress = fitted, options.progress
     assert isinstance(problem.model, Model)
     staged, parameters, structure = movable(problem)
     valuation, staged, parameters = undifferentiable((valuation, staged, parameters))
     sums, known = _differentiate(valuation, staged, parameters, progress)
-    gamma = gamma_sums(valuation, sums.untouched, bump_seed, progress)
+    gamma = gamma_sums(valuation, sums.untouched, options.seeds.bump, progress)
     slopes = jax.tree.unflatten(structure, sums.parameters)
     vega, rho = jax.vmap(problem.model._vega_and_rho, axis_size=len(sums.theta))(slopes)
     sums = dataclasses.replace(sums, delta=jax.vmap(problem.model._delta)(slopes, sums.delta))
@@ -83,11 +76,12 @@ def _means(totals: GreekSums) -> Greeks:
 
 
 @numpy_unless_traced
-def total_greeks(totals: list[GreekSums], by_contract: Status) -> Greeks:
-    """Those of the sum of contracts on the same paths."""
-    sums = jax.tree.map(lambda *terms: sum(terms), *(own.sums for own in totals))
+def total_greeks(book: list[GreekSums], positions: EitherArray, by_contract: Status) -> Greeks:
+    """Those of the positions together, on the same paths."""
+    xp = namespace(book, positions)
+    sums = jax.tree.map(lambda *x: (xp.stack(x, -1) * positions).sum(-1), *(x.sums for x in book))
     status = jax.tree.map(lambda flags: flags.any(0), by_contract)
-    return _means(GreekSums(sums, status, totals[0].chunks))
+    return _means(GreekSums(sums, status, book[0].chunks))
 
 
 @compiled

@@ -1,8 +1,6 @@
 """The value of a policy on fresh paths: a lower bound on the price if the holder decides."""
 
-import functools
-import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -11,14 +9,17 @@ from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch
 from ..backend.compilation import compiled_for_each
+from ..defaults.smoothness import jumps_in, may_jump
+from ..problem import Problem
 from ..results.estimate import Estimate
 from ..results.policy import Policy
 from ..results.price import Price
 from ..results.status import Status
-from ..support.arrays import stop_gradient
+from ..support.arrays import namespace, stop_gradient
+from ..support.derivatives import first_order, traced_reals
 from ..support.host import numpy_unless_traced
 from ..support.progress import tick
-from ..support.types import EitherArray
+from ..support.types import EitherArray, Tree
 from .diagnostics import KnownToday, PathMeans, doubts
 from .path_sums import PathSums, from_replicates
 from .valuation import CHECKS, Valuation, status_after
@@ -65,10 +66,10 @@ def _price_sums(valuation: Valuation, progress: bool) -> PriceSums:
     return PriceSums(sums, by_date, KnownToday.of(valuation))
 
 
-def total_of(sums: Sequence[PriceSums]) -> Estimate:
-    """The sum of prices on the same paths. Its replicates are the sums of theirs."""
-    totals = functools.reduce(operator.add, (own.sums.total[:, 0] for own in sums))
-    return from_replicates(totals, sums[0].sums.chunks)
+def total_of(sums: Sequence[PriceSums], positions: EitherArray) -> Estimate:
+    """The value of these positions, on the same paths. Its replicates are the sums of theirs."""
+    totals = namespace(sums).stack([own.sums.total[:, 0] for own in sums], -1)
+    return from_replicates((totals * positions).sum(-1), sums[0].sums.chunks)
 
 
 def policy_value(found: PriceSums, policy: Policy, given: Status) -> tuple[Price, PathMeans]:
@@ -78,7 +79,7 @@ def policy_value(found: PriceSums, policy: Policy, given: Status) -> tuple[Price
     result = Price(
         value.value, value.stderr, european, premium, jnp.asarray(profile), policy, status
     )
-    return result._for(found.known), figures
+    return result._with_european(found.known.has_european), figures
 
 
 @numpy_unless_traced
@@ -90,3 +91,13 @@ def _figures(
     status = given | status_after(by_date[..., :CHECKS], means.value, policy)
     figures, profile = PathMeans.of(status.guard(means)), by_date[..., CHECKS:].sum(0).T / paths
     return figures, status.guard(profile), status.doubting(doubts(figures, found.known, paths))
+
+
+def once_differentiable(
+    result: Tree, figures: Callable[[Tree], Array | tuple[Array, ...]], problem: Problem
+) -> Tree:
+    """Refuse the derivatives that autodiff would get wrong. Concrete inputs have none."""
+    if not (inputs := traced_reals(problem.valuation)):
+        return result
+    jumps, watched = jumps_in(problem), inputs if may_jump(problem.terms) else []
+    return eqx.tree_at(figures, result, replace_fn=lambda x: first_order(x, jumps, watched))

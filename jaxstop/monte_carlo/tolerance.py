@@ -31,12 +31,17 @@ Progress = tuple[Int[EitherArray, ""], list[PriceSums]]
 
 
 def sums_within(
-    tolerance: Scalar, valuations: Sequence[Valuation], progress: bool
+    tolerance: Scalar | None, valuations: Sequence[Valuation], positions: Array, progress: bool
 ) -> tuple[list[PriceSums], list[Condition]]:
-    """Until the error of every price, and of their total, is within it; which is then expected."""
+    """Add rounds until the error of every price, and of their total, is within any tolerance.
+
+    Also gives the condition that they are, which fails if the rounds run out.
+    """
+    if tolerance is None:
+        return price_sums(valuations, progress), []
 
     def is_needed(state: Progress) -> Bool[Array, ""]:
-        return _exceeds(stop_gradient(state[1]), stop_gradient(tolerance))
+        return _exceeds(*stop_gradient((state[1], positions, tolerance)))
 
     def add_round(state: Progress) -> Progress:
         return _joined(state, price_sums([_in_round(v, state[0]) for v in valuations], progress))
@@ -73,10 +78,12 @@ def _in_round(valuation: Valuation, number: Int[EitherArray, ""]) -> Valuation:
 
 
 @numpy_unless_traced
-def _exceeds(sums: list[PriceSums], tolerance: EitherArray) -> Bool[Array, ""]:
+def _exceeds(
+    sums: list[PriceSums], positions: EitherArray, tolerance: EitherArray
+) -> Bool[Array, ""]:
     errors = [own.sums.estimate().stderr[0] for own in sums]
     if len(sums) > 1:
-        errors.append(total_of(sums).stderr)
+        errors.append(total_of(sums, positions).stderr)
     return namespace(errors).asarray(errors).max() > tolerance
 
 

@@ -1,11 +1,17 @@
 """Join the results of several contracts into one that has an entry for each."""
 
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from ..backend.user_code import has_user_code
+from ..contracts.contract import Contract
 from ..support.arrays import namespace
 from ..support.host import numpy_unless_traced
 from ..support.types import Tree
+from .policy import Policy
 from .status import Status, end_to_end
 
 
@@ -14,14 +20,28 @@ def stacked(results: list[Tree]) -> Tree:
     return concatenated([entries_of(result, None) for result in results])
 
 
-@numpy_unless_traced
-def total(result: Tree) -> Tree:
-    """The sum over the contracts. A lattice's errors need not cancel, so they add up too."""
+class Policies(eqx.Module, Sequence[Policy]):
+    """A policy for each contract of a book.
 
-    def over_contracts(leaf: PyTree) -> PyTree:
-        return leaf.any(0) if leaf.dtype == bool else namespace(leaf).asarray(leaf.sum(0))
+    Where there is a `fit`, the entries are contracts, and each is fitted when it is asked for.
+    """
 
-    return jax.tree.map(over_contracts, result)
+    entries: tuple[Policy | Contract, ...]
+    fit: Callable[[Contract], Policy] | None = None
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __getitem__(self, index: int | slice) -> PyTree:
+        if isinstance(index, slice):
+            return Policies(self.entries[index], self.fit)
+        entry = self.entries[index]
+        return self.fit(entry) if self.fit and isinstance(entry, Contract) else entry
+
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
+        """A user's function may not pickle, and must not keep a book's figures from doing so."""
+        is_plain = not has_user_code((self.entries, getattr(self.fit, "args", None)))
+        return (Policies, (self.entries, self.fit)) if is_plain else (type(None), ())
 
 
 @numpy_unless_traced

@@ -1,5 +1,7 @@
 """What `bounds` returns."""
 
+from collections.abc import Sequence
+
 from jaxtyping import Array
 
 from ..support.display import Rows, Summary, to_the_error
@@ -18,15 +20,17 @@ class Bounds(Summary):
       this one adds twice what the grids show that exercise between dates is worth. Where an issuer
       decides, or a cost is minimised, the two change places.
     - `gap`: an `Estimate` of their difference, which is the most that the policy loses.
-    - `policy`: the policy that was valued.
+    - `policy`: the policy that was valued. A book has `policies` in its place, and an entry for
+      each contract in every figure.
     - `status`: why the figures are NaN or in doubt, if they are.
     """
 
     lower: Estimate
     upper: Estimate
     gap: Estimate
-    policy: Policy
+    policy: Policy | None
     status: Status
+    policies: Sequence[Policy] | None = None
 
     def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
         """An interval that holds the true price.
@@ -47,4 +51,4 @@ class Bounds(Summary):
             ("gap", self.gap._text()),
             ("95% interval", f"{low} to {high}"),
         ]
-        return rows + self.policy._footer(self.status)
+        return rows + (self.policy._footer(self.status) if self.policy else self.status.rows())

@@ -1,5 +1,7 @@
 """What `greeks` returns."""
 
+from collections.abc import Sequence
+
 from jaxtyping import PyTree
 
 from ..support.display import Rows, Summary
@@ -23,7 +25,8 @@ class Greeks(Summary):
     - `sensitivities`: shaped like the model, with an `Estimate` in place of each parameter.
     - `policy`: the policy that was valued.
     - `status`: why the figures are NaN or in doubt, if they are.
-    - `total`: for a book, the `Greeks` of the sum.
+    - `total`: for a book, the `Greeks` of the sum of the prices times the positions.
+    - `policies`: for a book, each contract's policy, as in a `Price`.
     """
 
     price: Estimate
@@ -36,6 +39,7 @@ class Greeks(Summary):
     policy: Policy | None
     status: Status
     total: "Greeks | None" = None
+    policies: Sequence[Policy] | None = None
 
     def _rows(self) -> Rows:
         names = ("price", "delta", "gamma", "vega", "rho", "theta")

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -9,10 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..backend.staging import has_staged_code
-from ..contracts.terms import Terms
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
-from ..monte_carlo.diagnostics import KnownToday
 from ..support.arrays import namespace, to_device
 from ..support.display import Rows, numbers
 from ..support.host import numpy_unless_traced
@@ -53,7 +52,9 @@ class Price(Estimate):
     - `below_european`: whether the policy does significantly worse than never exercising early.
     - `policy`, `method`: the policy that was valued, and how it was fitted.
     - `status`: why the figures are NaN or in doubt, if they are.
-    - `total`: for a book, an `Estimate` of the sum.
+    - `total`: for a book, an `Estimate` of the sum of the prices times the positions.
+    - `policies`: for a book, each contract's policy. The lattice fits one when it is asked for,
+      and has none under `jit`, `vmap` or `grad`.
     """
 
     european: Estimate | None
@@ -62,6 +63,7 @@ class Price(Estimate):
     policy: Policy | None
     status: Status
     total: Estimate | None = None
+    policies: Sequence[Policy] | None = None
 
     @property
     def exercise_probability(self) -> Float[Array, "..."] | None:
@@ -108,11 +110,8 @@ class Price(Estimate):
         is_traced_code = has_staged_code(self._profile)
         return vars(self) | ({"_profile": self._rows_by_date()} if is_traced_code else {})
 
-    def _for(self, terms: Terms | KnownToday) -> "Price":
-        """Without the figures that mean nothing for these terms."""
-        return (
-            self if terms.has_european else dataclasses.replace(self, european=None, premium=None)
-        )
+    def _with_european(self, has_european: bool) -> "Price":
+        return self if has_european else dataclasses.replace(self, european=None, premium=None)
 
     def _values(self) -> PyTree:
         return tuple(x.value for x in (self, self.european, self.premium) if x is not None)

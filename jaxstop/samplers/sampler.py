@@ -33,6 +33,7 @@ class Sampler(eqx.Module):
         return None
 
 
-def as_sampler(sampler: Sampler) -> Sampler:
+def as_sampler(sampler: object) -> Sampler:
     require_type("sampler", sampler, Sampler, "Independent(), Antithetic() or Sobol()")
+    assert isinstance(sampler, Sampler)
     return sampler

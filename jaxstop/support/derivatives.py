@@ -91,3 +91,8 @@ def _refuse_second_order(primals: tuple[Array, ...], tangents: tuple[Array, ...]
         "Second derivatives of a Monte Carlo price cannot be taken by autodiff, because the "
         "paths are kinked where they stop. Use jaxstop.greeks(...).gamma."
     )
+
+
+def traced_reals(tree: PyTree) -> list[Array]:
+    """The arrays in which a derivative may be under way."""
+    return [x for x in jax.tree.leaves(tree) if is_traced(x) and eqx.is_inexact_array(x)]

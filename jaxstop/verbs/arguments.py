@@ -1,50 +1,36 @@
 """What all the verbs do with their arguments."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Mapping, Set
 
 import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from ..backend.compilation import compiling_ahead
 from ..backend.given_device import on_given_device
-from ..contracts.contract import Contract
+from ..contracts.contract import Book, Contract
 from ..models.model import PriceSource
-from ..monte_carlo.request import Request
-from ..results.bounds import Bounds
-from ..results.exposure import Exposure
-from ..results.greeks import Greeks
-from ..results.policy import Policy
-from ..results.price import Price
-from ..support.checks import require_type
-from ..support.settings import Arguments, with_usual_promotion
+from ..support.arrays import as_array
+from ..support.checks import enforce, require_type, within
+from ..support.settings import Arguments, Result, with_usual_promotion
 from ..support.types import Numbers
 
-Outcome = TypeVar("Outcome", Policy, Price, Bounds, Greeks, Exposure)
 
-
-def verb(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
-    """Compile ahead, and warn of the doubts that the result carries."""
+def verb(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run on the arguments' device, compile ahead, and warn of the doubts that a result carries."""
     run = with_usual_promotion(on_given_device(compiling_ahead(function)))
 
     @functools.wraps(function)
-    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Outcome:
-        result = run(*arguments, **options)
-        result.status.warn()
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        result: PyTree = run(*arguments, **options)
+        for part in result if isinstance(result, list) else [result]:
+            part.status.warn()
         return result
 
     return wrapper
 
 
-def _requests(
-    model: object, contract: Contract | Sequence[Contract], *options: object
-) -> list[Request]:
-    if isinstance(contract, Sequence):
-        return Request.each(model, contract, *options)
-    return [Request.of(model, contract, *options)]
-
-
-def as_book(contracts: Contract | Iterable[Contract]) -> Contract | list[Contract]:
+def as_book(contracts: Contract | Iterable[Contract]) -> Book:
     """One contract as it is, and any ordered collection of them, such as a column, as a list."""
     if isinstance(contracts, Contract):
         return contracts
@@ -70,3 +56,25 @@ def in_order_of(contracts: object, column: Numbers) -> Numbers:
     if labels is None or own is None or not own.is_unique or set(labels) != set(own):
         return column
     return np.asarray(column)[own.get_indexer(labels)]
+
+
+def as_positions(positions: Numbers, contracts: object, count: int) -> Float[Array, "..."]:
+    """How many of each of a book's contracts are held."""
+    sizes = as_array("positions", in_order_of(contracts, positions), 1)
+    if sizes.shape not in ((), (count,)):
+        raise ValueError(
+            f"positions must be one number, or one for each of the {count} contracts; got "
+            f"{len(sizes)}."
+        )
+    enforce([within("positions", sizes)])
+    return sizes
+
+
+def book_and_positions(
+    contracts: Contract | Iterable[Contract], positions: Numbers | None
+) -> tuple[Book, Float[Array, "..."]]:
+    book = as_book(contracts)
+    if isinstance(book, Contract) and positions is not None:
+        raise ValueError("positions weight the total of a book, so give the contract in a list.")
+    count = 1 if isinstance(book, Contract) else len(book)
+    return book, as_positions(1.0 if positions is None else positions, contracts, count)

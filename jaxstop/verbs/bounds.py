@@ -1,33 +1,34 @@
 """Bracket a price between a lower and an upper bound."""
 
+import dataclasses
+from collections.abc import Iterable, Sequence
+
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from ..contracts.contract import Contract
-from ..defaults import budgets
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..models.model import Model
-from ..monte_carlo.bounds import bracket
-from ..monte_carlo.dual import DualPaths
-from ..monte_carlo.price import policy_value, price_sums
-from ..monte_carlo.request import Request, ValuationOptions
+from ..monte_carlo.books import one_for_each, problems_of
+from ..monte_carlo.bounds import bounds_of
+from ..monte_carlo.options import Options
+from ..results.books import Policies, stacked
 from ..results.bounds import Bounds
 from ..results.policy import Policy
 from ..samplers.sampler import Sampler
-from ..support.checks import as_count, as_flag
 from ..support.types import Count
-from .arguments import verb
+from .arguments import as_book, verb
 
 
 @verb
 def bounds(
     model: Model,
-    contract: Contract,
+    contract: Contract | Iterable[Contract],
     *,
     key: PRNGKeyArray,
     method: Method | Quadrature | None = None,
-    policy: Policy | None = None,
+    policy: Policy | Sequence[Policy] | None = None,
     paths: Count | None = None,
     outer_paths: Count | None = None,
     inner_paths: Count | None = None,
@@ -61,17 +62,12 @@ def bounds(
 
     **Returns:** the `Bounds`, whose `interval()` holds the price.
     """
-    request = Request.of(model, contract, key, mesh, chunk_size, progress)
-    request.require_simulation("bounds starts new paths from every date of a path")
-    process = request.problem.valuation
-    paths = budgets.bound_paths(process) if paths is None else paths
-    nested = budgets.affords_nesting(process) if nested is None else as_flag("nested", nested)
-    outer, inner = budgets.dual_paths(process, nested)
-    outer = outer if outer_paths is None else as_count("outer_paths", outer_paths, 2)
-    inner = inner if inner_paths is None else as_count("inner_paths", inner_paths)
-    dual_paths = DualPaths(outer, inner, nested)
-    options = ValuationOptions(paths, sampler, control, importance)
-    valuation, policy, status = request.valuation(method, policy, options)
-    result, figures = policy_value(price_sums([valuation], request.progress)[0], policy, status)
-    found = bracket(valuation, result, figures, request.seeds, dual_paths, request.progress)
-    return request.once_differentiable(found, lambda b: (b.lower.value, b.upper.value))
+    options = Options.of(key, mesh, chunk_size, progress, paths, sampler, control, importance)
+    book, wanted = as_book(contract), (outer_paths, inner_paths, nested)
+    problems = problems_of(model, book)
+    if isinstance(book, Contract):
+        return bounds_of(problems[0], method, policy, options, wanted)
+    pairs = zip(problems, one_for_each(policy, len(book)), strict=True)
+    each = [bounds_of(problem, method, own, options, wanted) for problem, own in pairs]
+    result = stacked([dataclasses.replace(own, policy=None) for own in each])
+    return dataclasses.replace(result, policies=Policies(tuple(x.policy for x in each if x.policy)))

@@ -10,8 +10,9 @@ from ..contracts.contract import Contract, as_dates
 from ..defaults import budgets
 from ..methods.method import Method
 from ..models.model import Model
+from ..monte_carlo.books import problems_of
 from ..monte_carlo.exposure.netting_set import exposure_of, needed_times
-from ..monte_carlo.request import Request
+from ..monte_carlo.options import Options
 from ..results.exposure import Exposure
 from ..results.status import Status
 from ..samplers.sampler import REPLICATES
@@ -19,7 +20,7 @@ from ..support.arrays import as_array, stop_gradient
 from ..support.checks import NON_NEGATIVE, Condition, as_count, increasing, require_type, within
 from ..support.derivatives import held_fixed
 from ..support.types import Count, Numbers
-from .arguments import as_book, in_order_of, verb
+from .arguments import as_book, as_positions, verb
 
 # The most values that are kept, one for each path and time.
 _MOST_VALUES = 2**28
@@ -66,14 +67,9 @@ def exposure(
     require_type("method", method, Method | None, "a LongstaffSchwartz or TsitsiklisVanRoy")
     book = as_book([contracts] if isinstance(contracts, Contract) else contracts)
     assert isinstance(book, list)
-    requests = Request.each(model, book, key, mesh, chunk_size, False)
+    problems, options = problems_of(model, book), Options.of(key, mesh, chunk_size)
     times, quantile = as_dates(times, "times"), as_array("quantile", quantile)
-    sizes = as_array("positions", in_order_of(contracts, positions), 1)
-    if sizes.shape not in ((), (len(book),)):
-        raise ValueError(
-            f"positions must be one number, or one for each of the {len(book)} contracts; got "
-            f"{len(sizes)}."
-        )
+    sizes = as_positions(positions, contracts, len(book))
     is_share = Condition(
         "quantile must lie between 0 and 1, such as 0.95",
         lambda _, q: (q > 0) & (q < 1),
@@ -89,7 +85,8 @@ def exposure(
     )
     # A dividend's time may be among an American's dates, and must not bar the model's gradient.
     held_fixed([times, quantile, *(needed_times(stop_gradient(model), x) for x in book)])
-    return exposure_of(requests, sizes, times, quantile, given, method, _paths(paths, len(times)))
+    count = _paths(paths, len(times))
+    return exposure_of(problems, sizes, times, quantile, given, method, count, options)
 
 
 def _paths(wanted: Count | None, times: int) -> int:

@@ -1,21 +1,23 @@
 """Fit an exercise policy."""
 
+from collections.abc import Iterable
+from typing import overload
+
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from ..contracts.contract import Contract
-from ..lattice import engine as keyless
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..models.model import Model
 from ..models.paths import Paths
-from ..monte_carlo.request import Request
 from ..results.policy import Policy
 from ..support.types import Count
-from .arguments import verb
+from .arguments import as_book, verb
+from .engine import engine_for
 
 
-@verb
+@overload
 def fit(
     model: Model | Paths,
     contract: Contract,
@@ -25,7 +27,29 @@ def fit(
     mesh: Mesh | None = None,
     chunk_size: Count | None = None,
     progress: bool = False,
-) -> Policy:
+) -> Policy: ...
+@overload
+def fit(
+    model: Model | Paths,
+    contract: Iterable[Contract],
+    *,
+    key: PRNGKeyArray | None = None,
+    method: Method | Quadrature | None = None,
+    mesh: Mesh | None = None,
+    chunk_size: Count | None = None,
+    progress: bool = False,
+) -> list[Policy]: ...
+@verb
+def fit(
+    model: Model | Paths,
+    contract: Contract | Iterable[Contract],
+    *,
+    key: PRNGKeyArray | None = None,
+    method: Method | Quadrature | None = None,
+    mesh: Mesh | None = None,
+    chunk_size: Count | None = None,
+    progress: bool = False,
+) -> Policy | list[Policy]:
     """Learn an exercise policy.
 
     **Arguments:**
@@ -41,6 +65,4 @@ def fit(
 
     **Returns:** the `Policy`, to query, plot, save, or pass to the other verbs.
     """
-    if key is None:
-        return keyless.fit(model, contract, keyless.method_without_key(method))
-    return Request.of(model, contract, key, mesh, chunk_size, progress).fit(method)[0]
+    return engine_for(key, method, (mesh, chunk_size, progress)).fit(model, as_book(contract))

@@ -9,21 +9,18 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from ..contracts.contract import Contract
-from ..lattice import engine as keyless
 from ..market.curve import Curve
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..models.model import Model
-from ..monte_carlo import engine as sampled
-from ..monte_carlo.books import book_entries, single_entry
-from ..monte_carlo.request import ValuationOptions
 from ..results.estimate import Estimate
 from ..results.greeks import Greeks
 from ..results.policy import Policy
 from ..samplers.sampler import Sampler
-from ..support.types import Count, Scalar
-from .arguments import _requests, as_book, verb
+from ..support.types import Count, Numbers, Scalar
+from .arguments import book_and_positions, verb
 from .closures import with_closure_doubt
+from .engine import engine_for
 
 # The curve moves by this share of its lowest price each way.
 _SHIFT = 0.01
@@ -44,6 +41,7 @@ def greeks(
     mesh: Mesh | None = None,
     chunk_size: Count | None = None,
     progress: bool = False,
+    positions: Numbers | None = None,
 ) -> Greeks:
     """The price, delta, gamma, vega, rho, theta and every model sensitivity, from one fit.
 
@@ -61,28 +59,20 @@ def greeks(
     - `mesh`: devices to spread the paths over.
     - `chunk_size`: the most paths to compute at once, a power of two.
     - `progress`: whether to show a bar, through a host callback.
+    - `positions`: for a book, how many of each contract its `total` holds. A short one is negative.
 
     **Returns:** the `Greeks`, each with its error.
     """
-    contract, options = as_book(contract), ValuationOptions(paths, sampler, control, importance)
+    book, sizes = book_and_positions(contract, positions)
+    sampling = {"paths": paths, "sampler": sampler, "control": control, "importance": importance}
+    execution = mesh, chunk_size, progress
+    found = engine_for(key, method, execution, policy, None, **sampling).greeks(model, book, sizes)
 
-    def under(
-        model: Model, method: Method | Quadrature | None, policy: Policy | Sequence[Policy] | None
-    ) -> Greeks:
-        if key is None:
-            quadrature = keyless.method_without_key(method, policy=policy, **options._asdict())
-            return keyless.greeks(model, contract, quadrature)
-        requests = _requests(model, contract, key, mesh, chunk_size, progress)
-        for request in requests:
-            sampled.check_differentiable(request)
-        if isinstance(contract, Sequence):
-            return sampled.book_greeks(book_entries(requests, method, policy, options, True))
-        return sampled.greeks(single_entry(requests[0], method, policy, options, True))
+    def refitted(shifted: Model) -> Greeks:
+        same = policy.method if isinstance(policy, Policy) else method
+        return engine_for(key, same, execution, None, None, **sampling).greeks(shifted, book, sizes)
 
-    found = under(model, method, policy)
-    refit = policy.method if isinstance(policy, Policy) else method
-    found = _with_curve_gamma(found, model, lambda shifted: under(shifted, refit, None))
-    return with_closure_doubt(found, model, contract)
+    return with_closure_doubt(_with_curve_gamma(found, model, refitted), model, book)
 
 
 def _with_curve_gamma(found: Greeks, model: Model, greeks_of: Callable[[Model], Greeks]) -> Greeks:

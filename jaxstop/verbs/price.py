@@ -6,19 +6,16 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from ..contracts.contract import Contract
-from ..lattice import engine as keyless
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..models.model import Model
 from ..models.paths import Paths
-from ..monte_carlo import engine as sampled
-from ..monte_carlo.books import book_entries, single_entry
-from ..monte_carlo.request import ValuationOptions
 from ..results.policy import Policy
 from ..results.price import Price
 from ..samplers.sampler import Sampler
 from ..support.types import Count, Numbers
-from .arguments import _requests, as_book, verb
+from .arguments import book_and_positions, verb
+from .engine import engine_for
 
 
 @verb
@@ -37,6 +34,7 @@ def price(
     chunk_size: Count | None = None,
     progress: bool = False,
     tolerance: Numbers | None = None,
+    positions: Numbers | None = None,
 ) -> Price:
     """Price by quadrature; or with a key, fit a policy and value it on independent paths.
 
@@ -59,6 +57,7 @@ def price(
     - `progress`: whether to show a bar, through a host callback.
     - `tolerance`: the standard error to reach, for a book on each price and on the total. Rounds of
       `paths` are added, up to 2^26 paths or 1,024 rounds. Past that comes an `AccuracyWarning`.
+    - `positions`: for a book, how many of each contract its `total` holds. A short one is negative.
 
     **Returns:** a `Price`. Its `value` has the right first derivative in every array of the
     model and the contract.
@@ -71,13 +70,7 @@ def price(
     >>> round(float(js.price(model, option).value), 4)
     4.3616
     """
-    contract, options = as_book(contract), ValuationOptions(paths, sampler, control, importance)
-    if key is None:
-        for_paths = {"policy": policy, **options._asdict(), "tolerance": tolerance}
-        return keyless.price(model, contract, keyless.method_without_key(method, **for_paths))
-    requests = _requests(model, contract, key, mesh, chunk_size, progress)
-    if tolerance is not None:
-        sampled.check_tolerance(requests[0], tolerance)
-    if isinstance(contract, Sequence):
-        return sampled.book_price(book_entries(requests, method, policy, options), tolerance)
-    return sampled.price(single_entry(requests[0], method, policy, options), tolerance)
+    book, positions = book_and_positions(contract, positions)
+    sampling = {"paths": paths, "sampler": sampler, "control": control, "importance": importance}
+    engine = engine_for(key, method, (mesh, chunk_size, progress), policy, tolerance, **sampling)
+    return engine.price(model, book, positions)

@@ -31,7 +31,9 @@ from ...support.host import distinct, numpy_unless_traced
 from ...support.maths import safe_divide
 from ...support.types import TIME_ROUNDING, EitherArray, Scalar
 from ..books import padded_alike
-from ..request import Request, ValuationOptions
+from ..options import Options
+from ..price import once_differentiable
+from ..setup import fitted_contract
 from ..valuation import Valuation
 from .fit_derivative import fit_derivative
 from .position import Position
@@ -49,22 +51,23 @@ class Grid(NamedTuple):
 
 
 def exposure_of(
-    requests: Sequence[Request],
+    problems: Sequence[Problem],
     sizes: Float[Array, "..."],
     times: Float[Array, " times"],
     quantile: Scalar,
     given: Status,
     method: Method | None,
     paths: int,
+    options: Options,
 ) -> Exposure:
-    grid = _grid([request.problem for request in requests], stop_gradient(times))
-    scenarios = _scenarios(requests, grid, paths)
-    watched = [dataclasses.replace(r, problem=r.problem.watched(grid.watched)) for r in requests]
+    grid = _grid(problems, stop_gradient(times))
+    scenarios = _scenarios(problems, grid, paths, options)
+    watched = [problem.watched(grid.watched) for problem in problems]
     net, parts, status = Net.empty(scenarios), [], given | grid.status
-    for request, size in zip(padded_alike(watched), _each(sizes, len(requests)), strict=True):
-        chosen = method or method_for_values(stop_gradient(request.problem.fitting), len(requests))
-        valuation, policy, own = request.valuation(chosen, None, ValuationOptions())
-        parts.append((_position(request.problem, valuation, policy, grid, size), valuation))
+    for problem, size in zip(padded_alike(watched), _each(sizes, len(problems)), strict=True):
+        chosen = method or method_for_values(stop_gradient(problem.fitting), len(problems))
+        _, policy, valuation, own = fitted_contract(problem, chosen, None, options)
+        parts.append((_position(problem, valuation, policy, grid, size), valuation))
         net = with_position(net, stop_gradient(parts[-1][0]), scenarios)
         status = _merged(status, own, policy.status)
     figures, band, density, status = figures_of(
@@ -72,10 +75,10 @@ def exposure_of(
     )
     if is_traced([position for position, _ in parts]):
         by_position = [
-            request.once_differentiable(
-                changes(_with_fit_derivative(*part), net, band, scenarios), lambda x: x
+            once_differentiable(
+                changes(_with_fit_derivative(*part), net, band, scenarios), lambda x: x, problem
             )
-            for request, part in zip(requests, parts, strict=True)
+            for problem, part in zip(problems, parts, strict=True)
         ]
         above, below, rise = functools.reduce(operator.add, by_position)
         slopes = status.guard([above / paths, below / paths, safe_divide(rise, density)])
@@ -118,15 +121,14 @@ def _rounded_to(needed: EitherArray, times: EitherArray) -> Array:
     return xp.where(abs(nearest - times) <= rounding, nearest, times)
 
 
-def _scenarios(requests: Sequence[Request], grid: Grid, paths: int) -> Scenarios:
-    first, steps = requests[0], grid.schedule.length
-    width = max(
-        dataclasses.replace(r.problem.valuation, schedule=grid.schedule).width(0, 0)
-        for r in requests
+def _scenarios(problems: Sequence[Problem], grid: Grid, paths: int, options: Options) -> Scenarios:
+    on_grid = (dataclasses.replace(x.valuation, schedule=grid.schedule) for x in problems)
+    width, seeds = max(process.width(0, 0) for process in on_grid), options.seeds
+    draws = grid.market.draws_for(
+        Draws(Sobol(), seeds.outer), len(grid.times), grid.schedule.length
     )
-    draws = grid.market.draws_for(Draws(Sobol(), first.seeds.outer), len(grid.times), steps)
-    chunks = first.placement.streamed(paths, width, REPLICATES)
-    return Scenarios(draws, first.seeds.inner, _places(grid.times, grid.watched), chunks)
+    chunks = options.placement.streamed(paths, width, REPLICATES)
+    return Scenarios(draws, seeds.inner, _places(grid.times, grid.watched), chunks)
 
 
 def _position(

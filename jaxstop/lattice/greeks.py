@@ -1,0 +1,96 @@
+"""Greeks on the lattice, by differentiating the backward sweep."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..backend.compilation import compiled
+from ..backend.loops import each
+from ..backend.staging import Staged
+from ..contracts.contract import Contract
+from ..core.richardson import LatticeExtrapolation
+from ..methods.quadrature import Quadrature
+from ..models.model import Model
+from ..problem import has_scalar_spot, movable
+from ..results.greeks import Greeks
+from ..results.status import Status
+from ..support.host import numpy_unless_traced
+from ..support.types import Scalar
+from .errors import extrapolated, status_of, with_lattice_error
+from .layout import SweepSettings, settings_for
+from .price import posed
+from .scheme import Scheme
+from .sweeps import Sweep, backward
+
+
+def greeks_alone(method: Quadrature, model: Model, contract: Contract, least_steps: int) -> Greeks:
+    """Each is found at its best; and for its error, on coarser lattices and extrapolated less."""
+    problem, scheme, extrapolation = posed(model, contract.refined(), method, least_steps)
+    assert isinstance(problem.model, Model)
+    model, (moved, parameters, structure) = problem.model, movable(problem)
+    fine, coarse, weights = settings_for("price"), settings_for("error"), extrapolation.weights
+    runs = [(fine, weights), (coarse, weights), (fine, extrapolation.rougher)]
+    first_orders = each(lambda run: _first_order(scheme, moved, parameters, *run), runs)
+    gammas = each(lambda run: _gamma(scheme, *run), runs)
+
+    def named(first_order: PyTree, gamma: Scalar) -> dict[str, PyTree]:
+        (price, _), (delta, theta, slopes) = first_order
+        gradient = jax.tree.unflatten(structure, slopes)
+        vega, rho = model._vega_and_rho(gradient)
+        delta, is_scalar = model._delta(gradient, delta[None]), has_scalar_spot(model)
+        return {
+            "price": price,
+            "delta": delta[0] if is_scalar else delta,
+            "gamma": gamma if is_scalar else gamma[None, None],
+            "vega": vega,
+            "rho": rho,
+            "theta": theta,
+            "sensitivities": gradient,
+        }
+
+    (_, sweep), _ = first_orders[0]
+    figures = list(map(named, first_orders, gammas))
+    found, status = _estimates(figures, sweep, extrapolation, problem.status)
+    return Greeks(**found, policy=None, status=status)
+
+
+@compiled
+def _first_order(
+    scheme: Scheme, moved: Staged, parameters: list[Array], settings: SweepSettings, weights: Array
+) -> PyTree:
+    """The price with its sweep; then delta, theta and the derivatives in the parameters."""
+
+    def value(bump: Scalar, elapsed: Scalar, parameters: list[Array]) -> tuple[Scalar, Sweep]:
+        process = moved(parameters, elapsed).with_grids(scheme.process.terms.grids)
+        bumped = settings._replace(bump=bump)
+        sweep, _ = backward(dataclasses.replace(scheme, process=process), bumped)
+        return extrapolated(sweep.values, weights), sweep
+
+    zero = jnp.zeros(())
+    return jax.value_and_grad(value, (0, 1, 2), has_aux=True)(zero, zero, parameters)
+
+
+@compiled
+def _gamma(scheme: Scheme, settings: SweepSettings, weights: Array) -> Scalar:
+    def value(bump: Scalar) -> Scalar:
+        return extrapolated(backward(scheme, settings._replace(bump=bump))[0].values, weights)
+
+    def slope(function: Callable[[Scalar], Scalar], bump: Scalar) -> Scalar:
+        return jax.jvp(function, (bump,), (jnp.ones(()),))[1]
+
+    return slope(functools.partial(slope, value), jnp.zeros(()))
+
+
+@numpy_unless_traced
+def _estimates(
+    runs: list[dict[str, PyTree]], sweep: Sweep, extrapolation: LatticeExtrapolation, given: Status
+) -> tuple[dict[str, PyTree], Status]:
+    found = jax.tree.map(functools.partial(with_lattice_error, sweep.steps), *runs)
+    best, coarser, rougher = (run["price"] for run in runs)
+    found["price"] = with_lattice_error(sweep.steps, best, coarser, rougher, sweep.cancelled)
+    status = status_of(given, sweep, found["price"], extrapolation)
+    return status.guard(found), status

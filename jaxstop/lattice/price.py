@@ -1,0 +1,147 @@
+"""A price on the lattice, and the policy that comes with it."""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from ..backend.compilation import compiled
+from ..backend.loops import each
+from ..backend.user_code import has_user_code
+from ..contracts.contract import Contract, Dated
+from ..core.richardson import LatticeExtrapolation, lattice_extrapolation
+from ..defaults.smoothness import extrapolates_at_a_corner, jumps_in, may_jump
+from ..methods.decision_rule import FitsByDate
+from ..methods.quadrature import Quadrature
+from ..models.model import Model, PriceSource
+from ..problem import Problem, StepRequirements
+from ..results.estimate import Estimate
+from ..results.policy import Policy
+from ..results.price import Price
+from ..results.status import Status
+from ..support.arrays import namespace, select, stop_gradient, to_device
+from ..support.checks import enforce
+from ..support.derivatives import first_order, traced_reals
+from ..support.host import numpy_unless_traced, resized
+from ..support.settings import with_usual_promotion
+from ..support.types import Scalar
+from .errors import extrapolated, failures, status_of, with_lattice_error
+from .lattice import Table
+from .layout import settings_for
+from .scheme import Scheme
+from .sweeps import ForwardSweep, Sweep, backward
+
+
+def price_with_policy(method: Quadrature, model: PriceSource, contract: Contract) -> Price:
+    if not _has_one_shape(model, contract):
+        return _priced(model, contract, method)
+    enforce([*model.conditions(), *contract.conditions()])
+    return _priced_at_once(model, contract, method)
+
+
+@with_usual_promotion
+def fit_on_lattice(method: Quadrature, model: PriceSource, contract: Contract) -> Policy:
+    """The price comes with it at little cost, and then one program serves both verbs."""
+    policy = price_with_policy(method, *stop_gradient((model, contract))).policy
+    assert policy is not None
+    return policy
+
+
+def price_alone(method: Quadrature, model: Model, contract: Contract, least_steps: int) -> Price:
+    problem, scheme, extrapolation = posed(model, contract.refined(), method, least_steps)
+    runs = [(scheme, settings_for("price")), (stop_gradient(scheme), settings_for("error"))]
+    (fine, _), (coarse, _) = each(lambda run: backward(*run), runs)
+    return _finished(_price_from(fine, coarse, extrapolation, problem.status), problem)
+
+
+def value_alone(method: Quadrature, model: Model, contract: Contract, least_steps: int) -> Scalar:
+    """Without its error, at half the cost."""
+    problem, scheme, extrapolation = posed(model, contract.refined(), method, least_steps)
+    sweep, _ = backward(scheme, settings_for("price"))
+    return _price_from(sweep, sweep, extrapolation, problem.status).value
+
+
+def _has_one_shape(model: PriceSource, contract: Contract) -> bool:
+    """Whether no size of the problem depends on a value or is padded, and no code can go stale.
+
+    Posing the problem takes longer than solving it, and can then be compiled too.
+    """
+    is_exact = isinstance(model, Model) and model.max_step is None
+    return is_exact and not isinstance(contract, Dated) and not has_user_code((model, contract))
+
+
+def posed(
+    model: PriceSource, contract: Contract, method: Quadrature, least_steps: int = 1
+) -> tuple[Problem, Scheme, LatticeExtrapolation]:
+    problem = Problem.of(model, contract, StepRequirements(least_steps, isolates_dividends=True))
+    scheme = Scheme.of(problem, method)
+    return (
+        problem,
+        scheme,
+        lattice_extrapolation(scheme.process.terms.grids, extrapolates_at_a_corner(problem)),
+    )
+
+
+def _priced(model: PriceSource, contract: Contract, method: Quadrature) -> Price:
+    problem, own, extrapolation = posed(model, contract, method)
+    refined = contract.refined()
+    scheme = own if refined is contract else posed(model, refined, method)[1]
+    result, table, status, price_range = _solved(
+        scheme, stop_gradient(own), extrapolation, problem.status
+    )
+
+    count, terms = len(problem.dates), problem.terms.with_grids(scheme.process.terms.grids)
+    by_date = FitsByDate(resized(table, count - 1), None) if count > 1 else None
+    filled_in = Quadrature(points=scheme.points)
+    policy = Policy(filled_in, problem.dates, status, terms, by_date, price_range, 1, 1)
+    profile, policy = stop_gradient((ForwardSweep(own, table), policy))
+    result = dataclasses.replace(result, _profile=profile, policy=policy)
+    return _finished(result, problem)
+
+
+_priced_at_once = compiled(_priced)
+
+
+@compiled
+def _solved(
+    scheme: Scheme, own: Scheme, extrapolation: LatticeExtrapolation, given: Status
+) -> tuple[Price, Table, Status, Array]:
+    """The price; and from the scheme on the contract's `own` dates, the parts of a policy."""
+    runs = [
+        (scheme, settings_for("price")),
+        (scheme, settings_for("error")),
+        (own, settings_for("policy")),
+    ]
+    (fine, _), (coarse, _), (fitted, table) = each(lambda run: backward(*run), runs)
+    result = _price_from(fine, stop_gradient(coarse), extrapolation, given)
+    return result, table, given | failures(fitted), fitted.usual_prices
+
+
+@numpy_unless_traced
+def _price_from(
+    fine: Sweep, coarse: Sweep, extrapolation: LatticeExtrapolation, given: Status
+) -> Price:
+    """Without the policy. `given` is the status of the inputs."""
+
+    def figures(sweep: Sweep, weights: Array) -> Array:
+        value, european = extrapolated(sweep.values, weights), sweep.values[-1]
+        return namespace(sweep).stack([value, european, value - european])
+
+    best, rougher = figures(fine, extrapolation.weights), figures(fine, extrapolation.rougher)
+    found = with_lattice_error(
+        fine.steps, best, figures(coarse, extrapolation.weights), rougher, fine.cancelled
+    )
+    status = status_of(given, fine, Estimate(found.value[0], found.stderr[0]), extrapolation)
+    value, european, premium = (select(status.guard(found), row) for row in range(3))
+    return Price(value.value, value.stderr, european, premium, None, None, status)
+
+
+def _finished(result: Price, problem: Problem) -> Price:
+    """A jump is no obstacle to a derivative in the model. One in the payoff would miss it."""
+    result = result._with_european(problem.terms.has_european)
+    inputs = traced_reals(problem.valuation.terms)
+    if not inputs or not may_jump(problem.terms):
+        return result
+    zero = first_order(to_device(np.zeros(())), jumps_in(problem), inputs)
+    return eqx.tree_at(Price._values, result, replace_fn=lambda value: value + zero)
