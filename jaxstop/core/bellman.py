@@ -6,6 +6,7 @@ paper's v = max(f, c), equation (3.5).
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -48,6 +49,22 @@ class Decision(NamedTuple):
         for action, comparison in zip(others, self.comparisons, strict=True):
             value = jnp.where(comparison.wins, action.worth(later), value)
         return value
+
+    def carry_forward(
+        self, position: ByMode, taking: Callable[[Comparison, ByMode], tuple[ByMode, ByMode | int]]
+    ) -> tuple[ByMode, ByMode, ByMode]:
+        """The transpose of `realised`: the cash, the next position, and the part of it that acts.
+
+        `taking` gives the part of a position that takes an action, and any correction to its cash.
+        """
+        (first, *others), remaining = self.actions, position
+        cash = following = jnp.zeros_like(position)
+        for action, comparison in reversed(list(zip(others, self.comparisons, strict=True))):
+            part, correction = taking(comparison, remaining)
+            cash += part * action.cash + correction
+            following, remaining = following + action.lead_on(part), remaining - part
+        cash += remaining * first.cash
+        return cash, following + first.lead_on(remaining), position - remaining
 
 
 def bellman(

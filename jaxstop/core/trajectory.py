@@ -1,20 +1,59 @@
-"""Run a process forward into observations, and walk back over them. Neither is differentiated."""
+"""Walk a process forward along paths, and back over what was observed on them."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from ..backend.fusion import stream
-from ..backend.loops import fold, record
+from ..backend.loops import fold, record, when
 from ..contracts.action import ByMode
 from ..samplers.draws import Noise
-from ..support.types import Index
+from ..support.types import Index, Tree
+from .market import Move
 from .process import FeatureMap, Observation, Process, own_side
 
 # From a date, its observation and the value of what follows it, to the value a date earlier.
 StepBack: TypeAlias = Callable[[Index, Observation, ByMode], ByMode]
+
+
+def walk_forward(
+    process: Process,
+    state: Float[Array, "size paths"],
+    noise: Noise,
+    visit: Callable[[Tree, Array, Move], tuple[Tree, PyTree]],
+    carry: Tree,
+    *,
+    padding: PyTree = None,
+    antithetic: bool = False,
+) -> tuple[Float[Array, "size paths"], Tree, PyTree]:
+    """Move onto each date in turn, and call `visit(carry, date, move)` there.
+
+    As in `lax.scan`, a visit returns the next carry and an output. The dates that only pad the
+    schedule are not visited, and their output is `padding`. This returns the last state, the last
+    carry and the outputs by date, and can be differentiated in both modes.
+    """
+    # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
+    # The inner checkpoint keeps that in one branch, and the outer keeps the draws out of the store.
+    redone = functools.partial(jax.checkpoint, prevent_cse=False)
+
+    def arrive(date: Array, normals: Array, before: PyTree) -> PyTree:
+        move = process.move(date, before[0], normals, antithetic)
+        return own_side(move.state), *visit(before[1], date, move)
+
+    @redone
+    def step(before: PyTree, date: Array) -> PyTree:
+        update = redone(functools.partial(arrive, date, noise(date)))
+        state, carry, output = when(date <= process.schedule.last, update, (*before, padding))
+        return (state, carry), output
+
+    dates = jnp.arange(process.schedule.length, dtype=jnp.int32)
+    (state, carry), outputs = lax.scan(step, (state, carry), dates)
+    return state, carry, outputs
 
 
 def simulate(
@@ -27,7 +66,10 @@ def simulate(
     steps: int,
     antithetic: bool,
 ) -> Observation:
-    """Observe the `steps` dates after a date, where -1 is today. Any past the last mean nothing."""
+    """Store the observations of the `steps` dates after a date, where -1 is today, for a fit.
+
+    Any past the last date mean nothing. This cannot be differentiated in reverse mode.
+    """
 
     def step(state: Array, number: Index) -> tuple[Array, Observation]:
         date = after + 1 + number

@@ -1,13 +1,15 @@
 """Choose a drift of the draws, by Girsanov's theorem, that makes rare exercise common."""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..backend.compilation import compiled
-from ..backend.loops import fold
 from ..backend.rows import weighted_row_sum
+from ..core.market import Move
 from ..core.process import Process, own_side
 from ..core.simulation import Simulation, simulation_of
+from ..core.trajectory import walk_forward
 from ..samplers.independent import fixed_normals, tabulated_normals
 from ..support.arrays import namespace
 from ..support.host import numpy_unless_traced
@@ -47,25 +49,25 @@ def _wide_paths(process: Process) -> tuple[Float[Array, " paths"], Float[Array, 
     assert isinstance(market, Simulation)
     push = tabulated_normals(market.factors, paths, _extra_variance(market.factors) ** 0.5)
 
-    def step(carry: tuple[Array, ...], date: Index) -> tuple[Array, ...]:
-        state, discount, best, end = carry
+    def shares_of(date: Index) -> Array:
         starts, ends = market.grid(schedule, date)
-        shares, count = schedule.horizon_shares(ends - starts), market.draws_per_step
-        noise = fixed_normals(market.factors + date * count, count, paths)
-        noise = noise.reshape(-1, *push.shape) + shares[:, None, None] * push
-        move = process.move(date, state, noise)
+        return schedule.horizon_shares(ends - starts)
+
+    @jax.jit
+    def noise(date: Index) -> Array:
+        count = market.draws_per_step
+        normals = fixed_normals(market.factors + date * count, count, paths)
+        return normals.reshape(-1, *push.shape) + shares_of(date)[:, None, None] * push
+
+    def visit(carry: PyTree, date: Array, move: Move) -> tuple[PyTree, None]:
+        discount, best, end = carry
         seen = own_side(process.observe(lambda time, prices, rest: prices, date, move))
         discount *= seen.discount * seen.weight
-        best = jnp.maximum(best, discount * seen.amounts[0])
-        return own_side(move.state), discount, best, end + weighted_row_sum(shares, noise)
+        end += weighted_row_sum(shares_of(date), noise(date))
+        return (discount, jnp.maximum(best, discount * seen.amounts[0]), end), None
 
-    start: tuple[Array, ...] = (
-        process.start(paths),
-        jnp.ones(paths),
-        jnp.zeros(paths),
-        jnp.zeros_like(push),
-    )
-    _, _, best, end = fold(step, start, schedule.last + 1, schedule.length)
+    start = jnp.ones(paths), jnp.zeros(paths), jnp.zeros_like(push)
+    _, (_, best, end), _ = walk_forward(process, process.start(paths), noise, visit, start)
     return best, end
 
 

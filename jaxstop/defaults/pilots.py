@@ -1,18 +1,17 @@
 """Small simulations on fixed draws that find out what kind of problem this is."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.compilation import compiled
-from ..backend.loops import fold
-from ..core.market import PILOT_PATHS, Market
+from ..core.market import PILOT_PATHS, Market, Move
 from ..core.process import Process, own_side
 from ..core.schedule import Schedule
+from ..core.trajectory import walk_forward
 from ..models.model import AssetMoments
 from ..support.arrays import concrete
 from ..support.maths import diagonal, inner, safe_divide, safe_log, safe_sqrt
-from ..support.types import Flag, Index, Scalar
+from ..support.types import Flag, Scalar
 
 # Up to this standard deviation of a log price, polynomials in it follow a value in money.
 WIDE_DEVIATION = 0.8
@@ -44,29 +43,26 @@ def _largest_deviation(market: Market, schedule: Schedule) -> Scalar:
 
 def pilot_prices(process: Process, paths: int, spread: float) -> Float[Array, "dates assets paths"]:
     """Paths of prices, `spread` times as wide as the model's; given paths are as they are."""
-    noise = process.market.pilot_noise(paths, spread)
+    noise, start = process.market.pilot_noise(paths, spread), process.start(paths)
 
-    def step(state: Array, date: Array) -> tuple[Array, Array]:
-        state = own_side(process.move(date, state, noise(date)).state)
-        return state, state[: process.assets]
+    def prices(_: None, date: Array, move: Move) -> tuple[None, Array]:
+        return None, own_side(move.state)[: process.assets]
 
-    return lax.scan(step, process.start(paths), jnp.arange(process.schedule.length))[1]
+    return walk_forward(process, start, noise, prices, None, padding=start[: process.assets])[2]
 
 
 def principal_components(process: Process, count: int) -> Float[Array, "count size"]:
     """The combinations of the market's state that vary most, with positive prices as logarithms."""
-    market, schedule, paths = process.market, process.schedule, PILOT_PATHS
-    noise = market.pilot_noise(paths, 1.0)
+    market, start = process.market, process.start(PILOT_PATHS)
 
-    def step(carry: tuple[Array, Array], date: Index) -> tuple[Array, Array]:
-        state = own_side(process.move(date, carry[0], noise(date)).state)
-        prices, other = state[: market.assets], state[market.assets : market.size]
+    def add(total: Array, date: Array, move: Move) -> tuple[Array, None]:
+        prices, other = jnp.split(own_side(move.state)[: market.size], [market.assets])
         rows = jnp.concatenate([safe_log(prices) if market.positive else prices, other])
         rows -= rows.mean(1, keepdims=True)
-        return state, carry[1] + inner(rows, rows)
+        return total + inner(rows, rows), None
 
-    start = process.start(paths), jnp.zeros((market.size, market.size))
-    _, covariance = fold(step, start, schedule.last + 1, schedule.length)
+    noise, nothing = market.pilot_noise(PILOT_PATHS, 1.0), jnp.zeros((market.size, market.size))
+    _, covariance, _ = walk_forward(process, start, noise, add, nothing)
     covariance = jnp.nan_to_num(covariance, posinf=0, neginf=0)
     scale = safe_divide(1.0, safe_sqrt(diagonal(covariance)))
     _, axes = jnp.linalg.eigh(covariance * scale * scale[:, None])

@@ -65,9 +65,10 @@ def _total(result: Tree, positions: EitherArray) -> Tree:
     """A lattice's errors need not cancel between contracts, so their sizes add up."""
 
     def over_contracts(part: PyTree) -> PyTree:
+        held = namespace(part, positions).asarray(positions)
         if not isinstance(part, Estimate):
             return part.any(0)  # The flags of a status.
-        value, error = (positions * part.value.T).sum(-1), (abs(positions) * part.stderr.T).sum(-1)
+        value, error = (held * part.value.T).sum(-1), (abs(held) * part.stderr.T).sum(-1)
         return Estimate(*map(namespace(value).asarray, (value.T, stop_gradient(error.T))))
 
     return jax.tree.map(over_contracts, result, is_leaf=lambda part: isinstance(part, Estimate))

@@ -138,13 +138,9 @@ def forward(scheme: Scheme, table: Table, discounted: bool) -> tuple[Array, Arra
         today = Date(date, date >= last)
         decision, alive = choice(terms, today, interval.end[-1], fit.lattice, nodes, fit.values)
         remaining *= 1 if alive is None else alive
-        acted = following = cash = jnp.zeros_like(remaining)
-        first, *others = decision.actions
-        for action, comparison in reversed(list(zip(others, decision.comparisons, strict=True))):
-            part = remaining * _winning_share(comparison, fit.lattice)
-            acted, remaining = acted + part, remaining - part
-            following, cash = following + action.lead_on(part), cash + part * action.cash
-        following, cash = following + first.lead_on(remaining), cash + remaining * first.cash
+        cash, following, acted = decision.carry_forward(
+            remaining, lambda comparison, held: (held * _winning_share(comparison, fit.lattice), 0)
+        )
         level = terms.levels_after(today)[:, None] * following
         return following, jnp.stack([terms.by_grid(x)[0].sum() for x in (acted, level, cash)])
 

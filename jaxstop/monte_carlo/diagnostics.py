@@ -41,14 +41,16 @@ class PathMeans(NamedTuple):
     ceiling: Estimate | None = None  # the first with the allowance
 
     @staticmethod
-    def on_paths(account: PathAccount, valuation: Valuation) -> Float[Array, "figures paths"]:
+    def on_paths(
+        state: Array, account: PathAccount, valuation: Valuation
+    ) -> Float[Array, "figures paths"]:
         value, extras = account.value[0], []
         if len(account.value) > 1:
             finest, gaps = value, account.value[:-1] - account.value[1:]
             lost = weighted_row_sum(valuation.extrapolation.weights, gaps)
             value, allowance = finest + lost, _ALLOWANCE * lost
             extras = [finest, gaps[0], allowance, finest + allowance]
-        differs = (account.state[0] != jnp.roll(account.state[0], 1)).astype(value.dtype)
+        differs = (state[0] != jnp.roll(state[0], 1)).astype(value.dtype)
         checks = account.control_variate, account.grid_loss, differs
         return jnp.stack([value, account.european, value - account.european, *checks, *extras])
 

@@ -43,8 +43,8 @@ def gamma_sums(
     bump = _bump(valuation.process, untouched.sum(0) / chunks.paths)
 
     def values(batch: Batch, _: tuple, bumps: Array) -> tuple[Array, None]:
-        account, _untouched = valuation.follow(batch, bumps)
-        return jnp.where(batch.valid, PathMeans.on_paths(account, valuation)[0], 0), None
+        state, account, _totals = valuation.follow(batch, bumps)
+        return jnp.where(batch.valid, PathMeans.on_paths(state, account, valuation)[0], 0), None
 
     def sums_of(batch: Batch) -> Array:
         signs = random_signs(seed, batch.indices, assets)

@@ -96,9 +96,10 @@ def _differentiate(
     def values(batch: Batch, inputs: PyTree, bumps: Array) -> tuple[Array, PyTree]:
         process = moved(*inputs).with_grids(base.terms.grids)
         process = process.with_numeraire(base.numeraire).with_importance(shift)
-        account, untouched = dataclasses.replace(valuation, process=process).follow(batch, bumps)
-        figures = jnp.where(batch.valid, PathMeans.on_paths(account, valuation), 0)
-        return figures[0], (stop_gradient(figures).sum(-1), untouched, account.by_date[:, :CHECKS])
+        moved_valuation = dataclasses.replace(valuation, process=process)
+        state, account, totals = moved_valuation.follow(batch, bumps)
+        figures = jnp.where(batch.valid, PathMeans.on_paths(state, account, valuation), 0)
+        return figures[0], (stop_gradient(figures).sum(-1), totals[:, CHECKS], totals[:, :CHECKS])
 
     def sums_of(batch: Batch) -> _Sums:
         inputs, bumps = (parameters, jnp.zeros(())), jnp.zeros((base.assets, batch.size))

@@ -53,10 +53,9 @@ def _price_sums(valuation: Valuation, progress: bool) -> PriceSums:
         # Reverse mode simulates each chunk again instead of keeping every path.
         @jax.checkpoint
         def sums_of(batch: Batch) -> tuple[PathSums, Array]:
-            account, _ = valuation.follow(batch)
-            return PathSums.of(
-                PathMeans.on_paths(account, valuation), batch, chunks
-            ), account.by_date
+            state, account, by_date = valuation.follow(batch)
+            figures = PathMeans.on_paths(state, account, valuation)
+            return PathSums.of(figures, batch, chunks), by_date
 
         if progress:
             tick("price", chunks.count, batch.first)
@@ -89,7 +88,10 @@ def _figures(
     means, paths = found.sums.estimate(), found.sums.chunks.paths
     by_date = stop_gradient(found.by_date)[:, :dates]
     status = given | status_after(by_date[..., :CHECKS], means.value, policy)
-    figures, profile = PathMeans.of(status.guard(means)), by_date[..., CHECKS:].sum(0).T / paths
+    figures, profile = (
+        PathMeans.of(status.guard(means)),
+        by_date[..., CHECKS + 1 :].sum(0).T / paths,
+    )
     return figures, status.guard(profile), status.doubting(doubts(figures, found.known, paths))
 
 

@@ -5,27 +5,26 @@ import operator
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch, Chunks, Placement
 from ..backend.fusion import in_memory, unfused
-from ..backend.loops import when
 from ..backend.rows import over_neighbours, row_sum, weighted_row_sum
 from ..contracts.action import ByMode
 from ..contracts.terms import Amounts, Date
-from ..core.bellman import Decision
+from ..core.bellman import Comparison, Decision
+from ..core.market import Move
 from ..core.process import Observation, Process, count_features, own_side
 from ..core.richardson import Extrapolation
+from ..core.trajectory import walk_forward
 from ..methods.boundary_correction import boundary_width, margin_terms
 from ..methods.decision_rule import DecisionRule
 from ..regression.solvers.regressor import Points
 from ..results.status import Status
 from ..samplers.draws import Draws
-from ..support.arrays import namespace, put, stop_gradient
+from ..support.arrays import namespace, stop_gradient
 from ..support.derivatives import crossing
 from ..support.types import EitherArray
 
@@ -36,21 +35,14 @@ CHECKS = 2
 class PathAccount(NamedTuple):
     """Each path's account of the dates so far."""
 
-    state: Float[Array, "size paths"]
     position: Float[Array, "modes paths"]  # how much of the contract is held, in each mode
     discount: Float[Array, " paths"]
     weight: Float[Array, " paths"]  # likelihood ratios and survival
-    numeraire_ratio: (
-        Float[Array, " paths"] | None
-    )  # the likelihood ratio that is part of the discount
+    numeraire_ratio: Float[Array, " paths"] | None  # a likelihood ratio within the discount
     value: Float[Array, "grids paths"]
-    control_variate: Float[
-        Array, " paths"
-    ]  # the control variate that the first grid's value is net of
+    control_variate: Float[Array, " paths"]  # which the first grid's value is net of
     grid_loss: Float[Array, " paths"]  # about what a grid of levels has cost
     european: Float[Array, " paths"]  # the value of having a choice on the last date alone
-    # For each date: `path_checks`, the weight of the paths that act, and any level and cash flow.
-    by_date: Float[Array, "dates figures"]
 
 
 class Valuation(eqx.Module):
@@ -73,47 +65,38 @@ class Valuation(eqx.Module):
 
     def follow(
         self, batch: Batch, bumps: Float[Array, "assets paths"] | None = None
-    ) -> tuple[PathAccount, Float[Array, " dates"]]:
+    ) -> tuple[Float[Array, "size paths"], PathAccount, Float[Array, "dates totals"]]:
         """Run a chunk of paths from today's state, with any bumps added to its prices.
 
-        Also gives the weight of the paths that are still in today's mode after each date.
+        Beside the last state and account, this gives totals for each date: the `path_checks`, the
+        weight of the paths that are still in today's mode and of those that act, and any level
+        and cash flow.
         """
-        schedule, terms = self.process.schedule, self.process.terms
-        start = self.process.start(batch.size)
+        process, terms = self.process, self.process.terms
+        start = process.start(batch.size)
         if bumps is not None:
             start += jnp.pad(bumps, ((0, len(start) - len(bumps)), (0, 0)))
-        noise = self.process.market.noise(self.draws, batch, 0, schedule.length)
-
-        # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
-        # The inner checkpoint keeps that in one branch, the outer keeps the draws out of the store.
-        redone = functools.partial(jax.checkpoint, prevent_cse=False)
-
-        @redone
-        def step(account: PathAccount, date: Array) -> tuple[PathAccount, Array]:
-            enter = redone(functools.partial(self._enter, date, noise(date)))
-            account = when(date <= schedule.last, enter, account)
-            return account, stop_gradient(account.weight * account.position[0]).sum()
-
+        noise = process.market.noise(self.draws, batch, 0, process.schedule.length)
         ones, nothing = jnp.ones(batch.size), jnp.zeros(batch.size)
         blank = PathAccount(
-            start,
             position=ones * (batch.valid & (np.arange(terms.modes) < terms.grids)[:, None]),
             discount=ones,
             weight=ones,
-            numeraire_ratio=None if self.process.numeraire is None else ones,
+            numeraire_ratio=None if process.numeraire is None else ones,
             value=jnp.zeros((terms.grids, batch.size)),
             control_variate=nothing,
             grid_loss=nothing,
             european=nothing,
-            by_date=jnp.zeros((schedule.length, CHECKS + (3 if terms.has_profile else 1))),
         )
-        return lax.scan(step, blank, jnp.arange(schedule.length, dtype=jnp.int32))
+        padding = jnp.zeros(CHECKS + (4 if terms.has_profile else 2))
+        return walk_forward(
+            process, start, noise, self._visit, blank, padding=padding, antithetic=self.control
+        )
 
-    def _enter(self, date: Array, noise: Array, account: PathAccount) -> PathAccount:
-        """Step onto a date, decide, and book what is paid."""
+    def _visit(self, account: PathAccount, date: Array, move: Move) -> tuple[PathAccount, Array]:
+        """Decide, and book what is paid."""
         process = self.process
         rule = eqx.tree_at(lambda rule: rule.terms, self.rule, process.terms)
-        move = process.move(date, account.state, noise, self.control)
         seen = process.observe(functools.partial(unfused, rule.features), date, move)
         # Decisions are deaf to derivatives in the contract's terms, so that the exercise
         # boundary stays put when the strike moves.
@@ -146,7 +129,7 @@ class Valuation(eqx.Module):
             )
             grid_loss += stop_gradient(discount * weight * row_sum(account.position * lost))
         chance = weight if numeraire_ratio is None else weight * numeraire_ratio
-        profile = [chance * by_grid(acting)[0]]
+        profile = [weight * position[0], chance * by_grid(acting)[0]]
         if rule.terms.has_profile:
             levels = rule.terms.levels_after(Date(date, date >= rule.last))
             profile += [
@@ -154,8 +137,7 @@ class Valuation(eqx.Module):
                 discount * weight * by_grid(cash)[0],
             ]
         totals = jnp.stack([*path_checks(seen), *map(jnp.sum, profile)])
-        return PathAccount(
-            own_side(move.state),
+        account = PathAccount(
             position,
             discount,
             weight,
@@ -164,8 +146,8 @@ class Valuation(eqx.Module):
             account.control_variate + stop_gradient(control_variate[0]),
             grid_loss,
             account.european + discount * weight * european_cash,
-            put(account.by_date, date, stop_gradient(totals)),
         )
+        return account, stop_gradient(totals)
 
 
 def _lost_to_the_grid(
@@ -180,28 +162,22 @@ def _lost_to_the_grid(
 def act(
     decision: Decision, position: ByMode, issuer_decides: bool, narrowing: float = 1.0
 ) -> tuple[ByMode, ByMode, ByMode]:
-    """The cash, the next position, and the part of this one that does not take the first action.
+    """`Decision.carry_forward` on paths, with a derivative that counts those which change sides.
 
-    It is the transpose of `Decision.realised`. Its derivative also counts the paths that cross a
-    boundary between two actions, each of which gains its realised advantage. The fitted
+    Each path that crosses the boundary between two actions gains its realised advantage. The fitted
     advantage, which is 0 on the boundary, is taken off that, so the smoothing adds next to no bias.
     """
-    first, *others = decision.actions
-    remaining, cash, following = position, jnp.zeros_like(position), jnp.zeros_like(position)
-    for action, (margin, is_contested, wins) in reversed(
-        list(zip(others, decision.comparisons, strict=True))
-    ):
+
+    def taking(comparison: Comparison, held: ByMode) -> tuple[ByMode, ByMode]:
+        margin, is_contested, wins = comparison
         # A width that depended on the path's own margin would favour one side of the boundary.
         own = margin_terms(stop_gradient(margin), is_contested)
         width = narrowing * boundary_width(over_neighbours(jnp.sum, own) - own)
-        crosses = remaining * jnp.where(is_contested, crossing(margin, width), 0)
-        part = jnp.where(wins, remaining, 0) + crosses
+        crosses = held * jnp.where(is_contested, crossing(margin, width), 0)
         advantage = stop_gradient(-margin if issuer_decides else margin)
-        cash += part * action.cash - crosses * advantage
-        following += action.lead_on(part)
-        remaining -= part
-    cash += remaining * first.cash
-    return cash, following + first.lead_on(remaining), position - remaining
+        return jnp.where(wins, held, 0) + crosses, -crosses * advantage
+
+    return decision.carry_forward(position, taking)
 
 
 def path_checks(seen: Observation) -> tuple[Array, Array]:

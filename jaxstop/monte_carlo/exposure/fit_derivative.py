@@ -15,7 +15,9 @@ from jaxtyping import Array
 
 from ...backend.chunks import Chunks, power_of_two_below
 from ...backend.compilation import compiled
-from ...core.process import Observation, Process, count_features, own_side
+from ...core.market import Move
+from ...core.process import Observation, Process, count_features
+from ...core.trajectory import walk_forward
 from ...methods.decision_rule import DecisionRule
 from ...regression.designs.design import dispersed_paths, points_of
 from ...regression.solvers.basis_matrix import BasisMatrix
@@ -23,7 +25,7 @@ from ...regression.solvers.gram import InverseGram
 from ...regression.solvers.linear_fit import LinearFit
 from ...regression.solvers.regressor import Sample
 from ...samplers.draws import Draws
-from ...support.arrays import select, stop_gradient
+from ...support.arrays import select, stop_gradient, zeros
 from ...support.types import Scalar
 
 # All paths are held at once, in about this many numbers.
@@ -44,11 +46,12 @@ def fit_derivative(
     def observations() -> Observation:
         start, noise, _ = dispersed_paths(process, dispersion, draws, chunks.batch(0))
 
-        def forward(state: Array, date: Array) -> tuple[Array, Observation]:
-            move = process.move(date, state, noise(date), antithetic=True)
-            return own_side(move.state), process.observe(rule.features, date, move)
+        def observe(_: None, date: Array, move: Move) -> tuple[None, Observation]:
+            return None, process.observe(rule.features, date, move)
 
-        return lax.scan(redone(forward), start, dates)[1]
+        move = jax.eval_shape(lambda: process.move(0, start, noise(0), antithetic=True))
+        blank = zeros(jax.eval_shape(observe, None, dates[0], move)[1])
+        return walk_forward(process, start, noise, observe, None, padding=blank, antithetic=True)[2]
 
     def backward(cash: Array, inputs: tuple[Array, Observation]) -> tuple[Array, LinearFit]:
         date, seen = inputs

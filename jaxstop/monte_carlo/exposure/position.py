@@ -8,7 +8,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...backend.chunks import Batch
@@ -18,8 +17,10 @@ from ...backend.rows import row_sum
 from ...contracts.action import ByMode
 from ...contracts.delivery import Delivery, Record
 from ...core.bellman import Decision, bellman
+from ...core.market import Move
 from ...core.numeraire import Numeraire
 from ...core.process import Process, own_side
+from ...core.trajectory import walk_forward
 from ...methods.decision_rule import DecisionRule
 from ...regression.designs.design import points_of
 from ...regression.solvers.linear_fit import LinearFit
@@ -53,7 +54,6 @@ class Flows(NamedTuple):
 
 
 class _Path(NamedTuple):
-    state: Float[Array, "size paths"]
     discount: Float[Array, " paths"]
     survival: Float[Array, " paths"]
     position: ByMode
@@ -81,53 +81,42 @@ class Position(eqx.Module):
     ) -> tuple[PyTree, Flows]:
         """For each step, `read(step, holdings)` and the flows; zeros where there is no visit.
 
-        A path is knocked out once its chance of survival falls below its `barrier_draws`.
+        A path is knocked out once its chance of survival falls below its uniform draw.
         """
-        process, schedule = self.process, self.process.schedule
-        noise = process.market.noise(draws, batch, 0, schedule.length)
-        ones = jnp.ones(batch.size)
+        process, ones = self.process, jnp.ones(batch.size)
+        noise = process.market.noise(draws, batch, 0, process.schedule.length)
         position = ones * (jnp.arange(process.terms.modes) == 0)[:, None]
         record = None if self.delivery is None else self.delivery.blank(batch.size)
-        start = _Path(process.start(batch.size), ones, ones, position, record)
-        visit = jax.jit(functools.partial(self._visit, barrier_draws, read))
-        nothing = zeros(jax.eval_shape(visit, jnp.int32(0), start)[1])
+        state, start = process.start(batch.size), _Path(ones, ones, position, record)
+        settle = jax.jit(functools.partial(self._settle, barrier_draws, read))
+        nothing = zeros(jax.eval_shape(settle, jnp.int32(0), state, start)[1])
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def step(path: _Path, number: Array) -> tuple[_Path, PyTree]:
-            is_alive, no_rebate = number <= schedule.last, jnp.zeros(())
-            path, rebate = when(
-                is_alive, lambda x: self._moved(number, noise, x[0]), (path, no_rebate)
-            )
-            is_visited = is_alive & fetch(self.is_visited, number)
+        def visit(path: _Path, step: Array, move: Move) -> tuple[_Path, PyTree]:
+            seen = own_side(process.observe(lambda time, prices, rest: prices, step, move))
+            held = self.size * path.discount * path.survival * row_sum(path.position)
+            rebate = jnp.zeros(()) if seen.rebate is None else jnp.sum(held * seen.rebate)
+            discount, survival = path.discount * seen.discount, path.survival * seen.weight
             path, (found, fitted, cash) = when(
-                is_visited, lambda x: visit(number, x[0]), (path, nothing)
+                fetch(self.is_visited, step),
+                lambda before: settle(step, own_side(move.state), before[0]),
+                (path._replace(discount=discount, survival=survival), nothing),
             )
             return path, (found, stop_gradient(Flows(fitted, cash, rebate)))
 
-        return lax.scan(step, start, jnp.arange(schedule.length, dtype=jnp.int32))[1]
+        padding = nothing[0], Flows(*jnp.zeros(3))
+        return walk_forward(process, state, noise, visit, start, padding=padding)[2]
 
-    def _moved(
-        self, step: Array, noise: Callable[[Array], Array], path: _Path
-    ) -> tuple[_Path, Scalar]:
-        move = self.process.move(step, path.state, noise(step))
-        seen = own_side(self.process.observe(lambda time, prices, rest: prices, step, move))
-        held = path.discount * path.survival * row_sum(path.position)
-        rebate = jnp.zeros(()) if seen.rebate is None else self.size * jnp.sum(held * seen.rebate)
-        discount, survival = path.discount * seen.discount, path.survival * seen.weight
-        return path._replace(
-            state=own_side(move.state), discount=discount, survival=survival
-        ), rebate
-
-    def _visit(
+    def _settle(
         self,
         barrier_draws: Array,
         read: Callable[[Array, Holdings], PyTree],
         step: Array,
+        state: Array,
         path: _Path,
     ) -> tuple[_Path, tuple[PyTree, Scalar, Scalar]]:
-        time, prices = self.process.schedule.time(step), path.state[: self.process.assets]
+        time, prices = self.process.schedule.time(step), state[: self.process.assets]
         date = fetch(self.rule_dates, step)
-        decision, worths, unit = self._decide(step, jnp.maximum(date, 0), path.state)
+        decision, worths, unit = self._decide(step, jnp.maximum(date, 0), state)
         cash, following, acting = act(
             decision, path.position, self.rule.terms.issuer_decides, _NARROWING
         )
