@@ -117,10 +117,6 @@ def staged_in(tree: PyTree) -> list[Staged]:
     return list(filter(is_staged, jax.tree.leaves(tree, is_staged)))
 
 
-def has_staged_code(tree: PyTree) -> bool:
-    return bool(staged_in(tree))
-
-
 def example(*shape: int) -> jax.ShapeDtypeStruct:
     """A real argument of this shape, for `stage`."""
     return jax.ShapeDtypeStruct(shape, real())

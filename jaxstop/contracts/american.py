@@ -2,65 +2,27 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..backend.fusion import fetch
 from ..market.cash_dividends import MOMENT, just_before
 from ..market.dates import MAX_DATES, fractions_of
 from ..models.model import Model, PriceSource
-from ..payoffs.function import PayoffLike, as_payoff
+from ..payoffs.function_payoff import PayoffLike, as_payoff
 from ..payoffs.payoff import Payoff
 from ..support.arrays import as_array, concrete, namespace, real
 from ..support.checks import NON_NEGATIVE, Domain, as_count
-from ..support.host import numpy_unless_traced, resized
+from ..support.host import numpy_unless_traced
 from ..support.maths import safe_divide
 from ..support.types import Count, EitherArray, Numbers
-from .action import ENDED, HOLD, Action, ByMode
 from .contract import Contract
-from .terms import Amounts, Date, Exercise, Terms, by_mode
+from .richardson import RichardsonGrids
+from .terms import SingleExercise, Terms
 
 # This share of a crowded grid is even. In shorter first steps, gamma would be lost in rounding.
 _EVEN_SHARE = 0.01
-
-
-class RichardsonGrids(Exercise):
-    """One right on a fine grid of dates (mode 0), beside the same on ever coarser grids.
-
-    What a grid loses to continuous exercise is proportional to a power of its step, so the gaps
-    between the values measure it: Richardson's extrapolation.
-    """
-
-    payoff: Payoff
-    on_grid: Bool[Array, "..."]  # (dates, all grids)
-    count: int = eqx.field(static=True, default=2)  # of the grids that are in use
-
-    pays_at_barrier: ClassVar[bool] = True
-
-    @property
-    def modes(self) -> int:
-        return self.count
-
-    @property
-    def grids(self) -> int:
-        return self.count
-
-    def with_grids(self, count: int) -> Terms:
-        return dataclasses.replace(self, count=count) if count > 1 else self
-
-    def by_grid(self, amounts: ByMode) -> Float[Array, "grids *paths"]:
-        return amounts
-
-    def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
-        (payoff,) = amounts
-        is_on_grid = by_mode(fetch(self.on_grid[:, : self.count], date.number), payoff)
-        return HOLD, Action(payoff, ENDED, allowed=is_on_grid, may_pay_off=payoff > 0)
-
-    def padded(self, length: int) -> Terms:
-        return dataclasses.replace(self, on_grid=resized(self.on_grid, length))
 
 
 class American(Contract):
@@ -111,7 +73,7 @@ class American(Contract):
 
     def terms(self, model: PriceSource) -> Terms:
         on_grid = _grids(self._fine_grid(model), self._dividend_times(model))[1]
-        return RichardsonGrids(self.payoff, on_grid)
+        return RichardsonGrids(SingleExercise(self.payoff), on_grid)
 
     def has_dividend_dates(self, model: PriceSource) -> bool:
         return not self.payoff.reads_every_date

@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from ..models.model import PriceSource
-from ..payoffs.function import PayoffLike, as_payoff
+from ..payoffs.function_payoff import PayoffLike, as_payoff
 from ..payoffs.payoff import Payoff
 from ..support.types import Numbers
 from .contract import Dated, as_dates

@@ -11,8 +11,8 @@ from ..backend.loops import padded_length
 from ..backend.rows import row_sum
 from ..backend.user_code import has_user_code
 from ..models.model import UNLIKELY_RATE, PriceSource
-from ..payoffs.function import FunctionPayoff
-from ..payoffs.payoff import Memory, Payoff, Prices
+from ..payoffs.function_payoff import FunctionPayoff
+from ..payoffs.payoff import Formula, Memory, Payoff, Prices
 from ..support.arrays import as_array, namespace
 from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag, increasing, no_percentage
 from ..support.host import numpy_unless_traced
@@ -156,7 +156,7 @@ class BermudanSwaption(Dated):
         return SwapValue(self, model)
 
 
-class SwapValue(Payoff):
+class SwapValue(Formula):
     swaption: BermudanSwaption
     model: BondModel
 
@@ -188,7 +188,9 @@ class SwapValue(Payoff):
         if not has_user_code(self.model):
             return self
         # A model's `bond_prices` is promised paths on its trailing axes.
-        one_path = FunctionPayoff(lambda t, x: self.amount(t, x[:, None], x[:0, None])[0])
+        one_path = FunctionPayoff(
+            lambda t, x: self.amount(t, x[:, None], x[:0, None])[0], smooth=True
+        )
         return one_path.staged(assets)
 
     def padded(self, length: int) -> Payoff:

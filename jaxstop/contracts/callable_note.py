@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..backend.fusion import fetch
-from ..payoffs.function import PayoffLike, as_amount, as_plain_amount
+from ..payoffs.function_payoff import PayoffLike, as_amount, as_plain_amount
 from ..payoffs.knock_out import as_one_payment
 from ..payoffs.payoff import Memory, Payoff, Prices
 from ..support.arrays import as_array, namespace

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..backend.either_mode import stage_differentiable
 from ..backend.fusion import fetch
 from ..backend.staging import Staged, example
-from ..payoffs.function import FunctionPayoff
+from ..payoffs.function_payoff import FunctionPayoff
 from ..payoffs.payoff import Memory, Payoff, Prices
 from ..support.arrays import real
 from ..support.checks import as_count, as_flag, make_arrays

@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..payoffs.function import PayoffLike, as_amount, as_plain_amount
+from ..payoffs.function_payoff import PayoffLike, as_amount, as_plain_amount
 from ..payoffs.knock_out import as_one_payment
 from ..payoffs.payoff import Memory, Payoff, Prices
 from ..support.checks import as_flag

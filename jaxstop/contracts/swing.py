@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..models.model import PriceSource
-from ..payoffs.function import PayoffLike, as_payoff, is_floored
+from ..payoffs.function_payoff import PayoffLike, as_payoff, is_floored
 from ..payoffs.payoff import Memory, Payoff, Prices
 from ..support.arrays import as_array, concrete, namespace, pick, stop_gradient
 from ..support.checks import NON_NEGATIVE, Condition, Domain, as_count

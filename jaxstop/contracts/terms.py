@@ -86,6 +86,14 @@ class Terms(eqx.Module):
         return [node for node in jax.tree.leaves(self, _is_payoff) if _is_payoff(node)]
 
     @property
+    def is_smooth(self) -> bool:
+        return all(payoff.is_smooth for payoff in self.payoffs)
+
+    @property
+    def is_opaque(self) -> bool:
+        return any(payoff.is_opaque for payoff in self.payoffs)
+
+    @property
     def is_exact(self) -> bool:
         """False if the modes are a grid that stands for a continuum, and loses some value."""
         return True

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from ..backend.compilation import compiled
-from ..backend.staging import has_staged_code
 from ..core.process import Process, count_features
 from ..core.simulation import Simulation
 from ..models.model import Model, PriceSource
@@ -70,7 +69,7 @@ def lacks_features(process: Process) -> bool:
     market, other = process.market, process.market.size - process.assets
     if (suggested := _suggested(process)) is not None:
         return count_features(suggested, process.assets, process.size) > _FEW_ASSETS
-    is_unknown = market.assets > 2 and has_staged_code(process.terms)
+    is_unknown = market.assets > 2 and process.terms.is_opaque
     return is_unknown or (other > 1 and (market.assets > 1 or market.size > _FEW_ASSETS))
 
 

@@ -36,10 +36,10 @@ def numeraire_for(process: Process, model: PriceSource) -> Numeraire | None:
         return None
     if is_wide(process) is not False:
         return _growth(process)
-    # A user's payoff may be a power, which spreads more than the prices do. One that checks its
+    # An opaque payoff may be a power, which spreads more than the prices do. One that checks its
     # input with a callback would object to prices that no path reaches.
-    may_probe = [function.operations.are_plain for function in staged_in(terms)]
-    numeraire = _growth(process) if may_probe and all(may_probe) else None
+    may_probe = all(function.operations.are_plain for function in staged_in(terms))
+    numeraire = _growth(process) if terms.is_opaque and may_probe else None
     return numeraire if numeraire and (is_traced(numeraire) or numeraire.is_needed) else None
 
 

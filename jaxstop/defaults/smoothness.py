@@ -8,10 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..backend.compilation import compiled
-from ..backend.user_code import has_user_code
-from ..contracts.terms import Terms
+from ..contracts.richardson import LEAST_STEPS_FOR_THREE_GRIDS
 from ..core.process import Process, amounts_on
-from ..core.richardson import LEAST_STEPS_FOR_THREE_GRIDS
 from ..core.schedule import schedule_of
 from ..core.simulation import ExtraSteps, Simulation
 from ..problem import Problem
@@ -35,10 +33,10 @@ _ROUNDINGS = 4
 
 
 def extrapolates_at_a_corner(problem: Problem) -> EitherArray:
-    """Only extrapolation needs to know of a corner, and the built-in payoffs have none."""
+    """Whether the value is extrapolated over grids of dates, and its payoff has a corner."""
     terms = problem.terms
     extrapolates = terms.grids > 1 and len(problem.dates) > LEAST_STEPS_FOR_THREE_GRIDS
-    if extrapolates and has_user_code(terms) and not terms.payoff.reads_every_date:
+    if extrapolates and not terms.is_smooth and not terms.payoff.reads_every_date:
         return has_corner(stop_gradient(problem.valuation))
     return np.array(False)
 
@@ -68,11 +66,6 @@ def has_corner(process: Process) -> Bool[Array, ""]:
     *_, bulges = lax.fori_loop(0, _CORNER_BISECTIONS, halve, start)
     rounding = _ROUNDINGS * jnp.finfo(low.dtype).eps * safe_divide(abs(low).max(), low.std(1).max())
     return bulges.max() > (_LEAST_CORNER / 2**_CORNER_BISECTIONS + rounding) * amounts.max()
-
-
-def may_jump(terms: Terms) -> bool:
-    """Whether `payoff_jumps` could find anything."""
-    return has_user_code(terms) or terms.payoff.jumps
 
 
 @compiled
@@ -123,6 +116,6 @@ def payoff_jumps(process: Process) -> Scalar:
 
 def jumps_in(problem: Problem) -> Scalar:
     """1 if the payoff is discontinuous, and otherwise 0."""
-    if may_jump(problem.terms):
+    if not problem.terms.is_smooth:
         return payoff_jumps(stop_gradient(problem.valuation))
     return to_device(np.zeros(()))

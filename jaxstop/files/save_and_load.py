@@ -8,14 +8,14 @@ import numpy as np
 
 from ..contracts.contract import Contract
 from ..models.model import Model
-from ..payoffs.function import PayoffLike
+from ..payoffs.function_payoff import PayoffLike
 from ..regression.bases.function_basis import BasisLike
 from ..regression.features.features import FeaturesLike
 from ..results.policy import Policy
 from ..support.arrays import is_traced
 from ..support.checks import require_type
 from ..support.settings import with_usual_promotion
-from . import version1
+from . import version1, version2
 from .archive import read_archive, write_archive
 from .encoding import decode, encode
 from .schema import VERSION
@@ -85,8 +85,10 @@ def load(
         )
     try:
         described = description["policy"]
-        if version == 1:  # Later versions only add to version 2, so one reader serves them.
+        if version == 1:
             described = version1.upgrade(described, arrays)
+        if version <= 2:
+            described = version2.upgrade(described)
         policy = decode(described, arrays, supplied)
     except (AssertionError, AttributeError, LookupError, RecursionError, TypeError) as error:
         raise ValueError(f"{path} is a damaged jaxstop policy: {error!r}.") from None

@@ -6,16 +6,16 @@ the class changes here. When one of its attributes is renamed, the record's fiel
 
 A new record or field makes a new version of the format, so that an older release refuses the file.
 A new field also needs a default in its class, which older files get. Any other change needs an
-upgrade, like that in `version1.py`.
+upgrade, like that in `version2.py`.
 """
 
 from typing import NamedTuple
 
-from ..contracts.american import RichardsonGrids
 from ..contracts.bermudan_swaption import BermudanSwaption, SwapValue
 from ..contracts.callable_note import IssuersCall
 from ..contracts.custom_contract import CustomTerms
 from ..contracts.inventory.trades import Inventory, Trades
+from ..contracts.richardson import RichardsonGrids
 from ..contracts.stopping import ForcedStop
 from ..contracts.swing import ObligedExercise, RepeatedExercise
 from ..contracts.terms import SingleExercise
@@ -31,7 +31,7 @@ from ..models.libor_market import LiborMarket
 from ..models.model import AssetMoments
 from ..payoffs.accumulator import Accumulator
 from ..payoffs.baskets import BasketCall, BasketPut, GeometricCall, GeometricPut
-from ..payoffs.function import FunctionPayoff
+from ..payoffs.function_payoff import FunctionPayoff
 from ..payoffs.knock_out import Forfeitable, KnockOut
 from ..payoffs.payoff import Constant, Spot
 from ..payoffs.running_average import RunningAverage
@@ -149,7 +149,7 @@ RECORDS = {
     "GeometricCall": Record(GeometricCall, "strike weights"),
     "Constant": Record(Constant, "value"),
     "Spot": Record(Spot),
-    "FunctionPayoff": Record(FunctionPayoff, "function"),
+    "FunctionPayoff": Record(FunctionPayoff, "function smooth"),
     "Accumulator": Record(Accumulator, "payoff update initial"),
     "RunningAverage": Record(RunningAverage, "payoff"),
     "KnockOut": Record(KnockOut, "payoff upper lower continuous"),
@@ -160,7 +160,7 @@ RECORDS = {
     ),
     # The terms of contracts.
     "SingleExercise": Record(SingleExercise, "payoff"),
-    "RichardsonGrids": Record(RichardsonGrids, "payoff on_grid count"),
+    "RichardsonGrids": Record(RichardsonGrids, "inner on_grid count"),
     "RepeatedExercise": Record(RepeatedExercise, "payoff skipped rights longest_wait"),
     "ObligedExercise": Record(
         ObligedExercise, "payoff skipped rights longest_wait overdue min_rights"

@@ -19,7 +19,7 @@ from ..backend.user_code import has_user_code
 from ..contracts.contract import Contract
 from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
-from ..payoffs.payoff import Memory, Payoff, Prices
+from ..payoffs.payoff import Formula, Memory, Prices
 from ..payoffs.vanilla import Call, Put
 from ..problem import equal_steps_for
 from ..results.books import concatenated, entries_of
@@ -108,7 +108,7 @@ def _stacked(*leaves: PyTree) -> PyTree:
     return to_device(np.array(list(map(np.asarray, leaves))))
 
 
-class _CallOrPut(Payoff):
+class _CallOrPut(Formula):
     """Its sign is a number, so one program serves both sides of a chain."""
 
     strike: Array

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..core.richardson import GRIDS_APART, LatticeExtrapolation
+from ..contracts.richardson import GRIDS_APART, LatticeExtrapolation
 from ..results.estimate import Estimate
 from ..results.status import Status
 from ..support.arrays import namespace, real, stop_gradient

@@ -12,7 +12,7 @@ from ..backend.compilation import compiled
 from ..backend.loops import each
 from ..backend.staging import Staged
 from ..contracts.contract import Contract
-from ..core.richardson import LatticeExtrapolation
+from ..contracts.richardson import LatticeExtrapolation
 from ..methods.quadrature import Quadrature
 from ..models.model import Model
 from ..problem import has_scalar_spot, movable

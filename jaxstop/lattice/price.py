@@ -10,8 +10,8 @@ from ..backend.compilation import compiled
 from ..backend.loops import each
 from ..backend.user_code import has_user_code
 from ..contracts.contract import Contract, Dated
-from ..core.richardson import LatticeExtrapolation, lattice_extrapolation
-from ..defaults.smoothness import extrapolates_at_a_corner, jumps_in, may_jump
+from ..contracts.richardson import LatticeExtrapolation, lattice_extrapolation
+from ..defaults.smoothness import extrapolates_at_a_corner, jumps_in
 from ..methods.decision_rule import FitsByDate
 from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
@@ -141,7 +141,7 @@ def _finished(result: Price, problem: Problem) -> Price:
     """A jump is no obstacle to a derivative in the model. One in the payoff would miss it."""
     result = result._with_european(problem.terms.has_european)
     inputs = traced_reals(problem.valuation.terms)
-    if not inputs or not may_jump(problem.terms):
+    if not inputs or problem.terms.is_smooth:
         return result
     zero = first_order(to_device(np.zeros(())), jumps_in(problem), inputs)
     return eqx.tree_at(Price._values, result, replace_fn=lambda value: value + zero)

@@ -8,9 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..backend.user_code import has_user_code
+from ..contracts.richardson import LEAST_STEPS_FOR_THREE_GRIDS, MOST_GRIDS
 from ..core.process import Process
-from ..core.richardson import LEAST_STEPS_FOR_THREE_GRIDS, MOST_GRIDS
 from ..core.simulation import Simulation
 from ..methods.quadrature import Quadrature
 from ..problem import Problem
@@ -21,7 +20,7 @@ from .steps import Convolution, DirectSum, Step, Stepper
 _POINTS = 160
 # A lattice must hold the jumps, and still resolve the diffusion between them.
 _TIMES_AS_MANY_FOR_JUMPS = 3
-# A cell's parts under a barrier on the dates, and under a user's payoff, which may jump.
+# A cell's parts under a barrier on the dates, and under a payoff that may jump.
 _PARTS_AT_A_BARRIER, _PARTS_FOR_ANY_PAYOFF = 15, 63
 
 
@@ -52,7 +51,7 @@ class Scheme(eqx.Module):
             points = 16 * round(points / 16 * math.sqrt(max(steps / Convolution.least_steps, 1)))
             stepper = Convolution
         parts = _PARTS_AT_A_BARRIER if payoff.dated_barriers() else 1
-        parts = _PARTS_FOR_ANY_PAYOFF if has_user_code(problem.terms) else parts
+        parts = parts if problem.terms.is_smooth else _PARTS_FOR_ANY_PAYOFF
         return Scheme(process, stepper, method.points or points, parts)
 
     def laid_out(self, settings: SweepSettings) -> tuple[Stepper, Step]:

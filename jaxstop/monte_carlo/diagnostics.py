@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..backend.rows import weighted_row_sum
+from ..contracts.richardson import GRIDS_APART
 from ..core.process import amounts_on
-from ..core.richardson import GRIDS_APART
 from ..results.estimate import Estimate
 from ..support.arrays import namespace, select, stop_gradient
 from ..support.types import EitherArray, Scalar

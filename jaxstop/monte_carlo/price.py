@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch
 from ..backend.compilation import compiled_for_each
-from ..defaults.smoothness import jumps_in, may_jump
+from ..defaults.smoothness import jumps_in
 from ..problem import Problem
 from ..results.estimate import Estimate
 from ..results.policy import Policy
@@ -101,5 +101,5 @@ def once_differentiable(
     """Refuse the derivatives that autodiff would get wrong. Concrete inputs have none."""
     if not (inputs := traced_reals(problem.valuation)):
         return result
-    jumps, watched = jumps_in(problem), inputs if may_jump(problem.terms) else []
+    jumps, watched = jumps_in(problem), [] if problem.terms.is_smooth else inputs
     return eqx.tree_at(figures, result, replace_fn=lambda x: first_order(x, jumps, watched))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array
 
+from ..contracts.richardson import MOST_GRIDS, extrapolation
 from ..core.process import Process
-from ..core.richardson import MOST_GRIDS, extrapolation
 from ..core.simulation import simulation_of
 from ..defaults import budgets
 from ..defaults.choose_method import method_for

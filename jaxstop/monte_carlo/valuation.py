@@ -13,11 +13,11 @@ from ..backend.chunks import Batch, Chunks, Placement
 from ..backend.fusion import in_memory, unfused
 from ..backend.rows import over_neighbours, row_sum, weighted_row_sum
 from ..contracts.action import ByMode
+from ..contracts.richardson import Extrapolation
 from ..contracts.terms import Amounts, Date
 from ..core.bellman import Comparison, Decision
 from ..core.market import Move
 from ..core.process import Observation, Process, count_features, own_side
-from ..core.richardson import Extrapolation
 from ..core.trajectory import walk_forward
 from ..methods.boundary_correction import boundary_width, margin_terms
 from ..methods.decision_rule import DecisionRule

@@ -12,7 +12,7 @@ from ..backend.staging import example
 from ..backend.user_code import as_function
 from ..support.arrays import as_array, each_path
 from ..support.types import Index, Numbers, Scalar
-from .function import staged_amount
+from .function_payoff import staged_amount
 from .payoff import Memory, Payoff, Prices
 
 MemoryFunction: TypeAlias = Callable[[Array, Array, Array], ArrayLike]

@@ -14,7 +14,7 @@ from ..support.checks import Condition, as_flag
 from ..support.derivatives import crossing
 from ..support.maths import safe_divide
 from ..support.types import EitherArray, Index, Numbers, Scalar
-from .function import PayoffLike, as_payoff
+from .function_payoff import PayoffLike, as_payoff
 from .payoff import Barriers, Memory, Payoff, Prices, Wrapper
 
 # A barrier's derivative is read off paths this close to it, in deviations of their distance.
@@ -109,9 +109,7 @@ class KnockOut(Wrapper):
 class Forfeitable(Wrapper):
     """A `KnockOut` that ends one payment and not the contract, so it must remember a touch."""
 
-    @property
-    def jumps(self) -> bool:
-        return True
+    is_smooth = False
 
     def initial_memory(self, assets: int) -> Float[EitherArray, " memory"]:
         inner = self.payoff.initial_memory(assets)

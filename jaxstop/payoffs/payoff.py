@@ -19,7 +19,11 @@ Barriers = dict[int, Array]
 
 
 class Payoff(Checked):
-    """An amount, with the memory of the path that it needs. Paths are on the trailing axes."""
+    """The base class of all payoffs, for annotations. To write your own, use a function.
+
+    A payoff is an amount, with the memory of the path that it needs. Its arrays have their paths on
+    the last axes.
+    """
 
     @abc.abstractmethod
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array: ...
@@ -69,9 +73,14 @@ class Payoff(Checked):
         return False
 
     @property
-    def jumps(self) -> bool:
-        """Whether it is known to jump in a way that a derivative along paths would miss."""
+    def is_smooth(self) -> bool:
+        """Whether it is known to have no jump and no cap. Otherwise it is probed for them."""
         return False
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it is known only by its values, so that its growth and its inputs are probed."""
+        return True
 
     def core(self) -> "Payoff":
         """The payoff inside any barrier or average."""
@@ -95,7 +104,13 @@ class Payoff(Checked):
         return self.amount(time, prices, memory) * (1 if survival is None else survival)
 
 
-class Constant(Payoff):
+class Formula(Payoff):
+    """A payoff that is continuous, and grows at most linearly in a known function of the prices."""
+
+    is_smooth, is_opaque = True, False
+
+
+class Constant(Formula):
     value: Float[Array, "..."]
 
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
@@ -106,7 +121,7 @@ class Constant(Payoff):
         return True
 
 
-class Spot(Payoff):
+class Spot(Formula):
     """The price of the one asset."""
 
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
@@ -129,6 +144,14 @@ class Wrapper(Payoff):
     @property
     def is_bounded(self) -> bool:
         return self.payoff.is_bounded
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.payoff.is_smooth
+
+    @property
+    def is_opaque(self) -> bool:
+        return self.payoff.is_opaque
 
     def check_assets(self, assets: int) -> None:
         self.payoff.check_assets(assets)

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from ..support.arrays import real
 from ..support.types import EitherArray, Index, Scalar
-from .function import PayoffLike, as_payoff
+from .function_payoff import PayoffLike, as_payoff
 from .knock_out import KnockOut
 from .payoff import Memory, Prices, Wrapper
 from .vanilla import Vanilla

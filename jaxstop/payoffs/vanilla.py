@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from ..backend.rows import row_max, row_min
 from ..support.arrays import as_array
 from ..support.types import Numbers, Scalar
-from .payoff import Memory, Payoff, Prices
+from .payoff import Formula, Memory, Prices
 
 
-class Vanilla(Payoff):
+class Vanilla(Formula):
     """A call or a put on one number made from the prices."""
 
     strike: Float[Array, "..."]

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..backend.staging import has_staged_code
+from ..backend.staging import staged_in
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..support.arrays import namespace, to_device
@@ -107,8 +107,7 @@ class Price(Estimate):
 
     def __getstate__(self) -> dict[str, object]:
         """A traced function cannot be pickled, so the figures that need one are found now."""
-        is_traced_code = has_staged_code(self._profile)
-        return vars(self) | ({"_profile": self._rows_by_date()} if is_traced_code else {})
+        return vars(self) | ({"_profile": self._rows_by_date()} if staged_in(self._profile) else {})
 
     def _with_european(self, has_european: bool) -> "Price":
         return self if has_european else dataclasses.replace(self, european=None, premium=None)

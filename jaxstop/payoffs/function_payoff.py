@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 from typing import TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from ..backend.staging import Staged, example
 from ..backend.user_code import as_function
 from ..models.model import Model, PriceSource
 from ..support.arrays import as_array, each_path, stop_gradient
+from ..support.checks import as_flag
 from ..support.types import EitherArray, Numbers, Scalar
 from .payoff import Constant, Memory, Payoff, Prices
 from .vanilla import Vanilla
@@ -26,15 +28,34 @@ _FAR_MULTIPLES = np.geomspace(1e-3, 1e3, 13)
 
 
 class FunctionPayoff(Payoff):
-    """A user's function `(t, x) -> amount` of one path."""
+    """Your own payoff, with what you know of it. A plain function is wrapped in one for you.
+
+    **Arguments:**
+
+    - `function`: `(t, x) -> amount`, for the time and one path's vector of prices.
+    - `smooth`: a promise that the function has no jump and no kink. The lattice then reads it on
+      far fewer prices, and nothing probes it for jumps. Leave an option's floor at 0 to the
+      contract: `lambda t, x: 40 - x[0]` is a smooth put.
+    """
 
     function: Callable[..., Array]
+    smooth: bool = eqx.field(static=True, default=False)
+
+    def __init__(
+        self, function: Callable[[Array, Array], ArrayLike], *, smooth: bool = False
+    ) -> None:
+        self.function = as_function("function", function, "t", "x")
+        self.smooth = as_flag("smooth", smooth)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.smooth
 
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
         return on_paths(self.function, (time,), prices)
 
     def staged(self, assets: int) -> Payoff:
-        return FunctionPayoff(staged_amount(self.function, assets))
+        return FunctionPayoff(staged_amount(self.function, assets), smooth=self.smooth)
 
 
 def as_payoff(payoff: PayoffLike, name: str = "payoff") -> Payoff:
