@@ -5,7 +5,9 @@ from .contracts.american import American
 from .contracts.bermudan import Bermudan
 from .contracts.bermudan_swaption import BermudanSwaption
 from .contracts.callable_note import CallableNote
+from .contracts.contract import Contract
 from .contracts.custom_contract import CustomContract
+from .contracts.european import European
 from .contracts.stopping import Stopping
 from .contracts.storage import Storage
 from .contracts.swap import Swap
@@ -17,6 +19,7 @@ from .market.cash_dividends import CashDividends
 from .market.curve import Curve
 from .market.dates import evenly_spaced, year_fractions
 from .methods.longstaff_schwartz import LongstaffSchwartz
+from .methods.method import Method
 from .methods.quadrature import Quadrature
 from .methods.tsitsiklis_van_roy import TsitsiklisVanRoy
 from .models.bachelier import Bachelier
@@ -31,20 +34,31 @@ from .models.model import Model
 from .models.paths import Paths
 from .payoffs.accumulator import Accumulator
 from .payoffs.baskets import BasketCall, BasketPut, GeometricCall, GeometricPut
+from .payoffs.function_payoff import FunctionPayoff
 from .payoffs.knock_out import KnockOut
+from .payoffs.payoff import Payoff
 from .payoffs.running_average import RunningAverage
 from .payoffs.vanilla import Call, MaxCall, MinPut, Put, SpreadCall
 from .plots.measures import plot_measure_coverage
 from .plots.policies import plot_continuation_value, plot_exercise_boundary, plot_exercise_region
 from .plots.results import plot_exercise_probability, plot_exposure, plot_profile
+from .regression.bases.basis import Basis
 from .regression.bases.function_basis import FunctionBasis
 from .regression.bases.hermite import Hermite
 from .regression.custom_regression import CustomRegression
-from .regression.features.features import Largest, LogPrices, RawPrices, Smallest, Underlying
+from .regression.features.features import (
+    Features,
+    Largest,
+    LogPrices,
+    RawPrices,
+    Smallest,
+    Underlying,
+)
 from .regression.least_squares import LeastSquares
-from .regression.measures import LogNormal, Normal, Simulated
+from .regression.measures import LogNormal, Measure, Normal, Simulated
 from .regression.network import Network
 from .regression.pseudo_regression import PseudoRegression
+from .regression.regression import Regression
 from .results.bounds import Bounds
 from .results.calibration import Calibration
 from .results.estimate import Estimate
@@ -53,9 +67,10 @@ from .results.greeks import Greeks
 from .results.implied_volatility import ImpliedVolatility
 from .results.policy import Policy
 from .results.price import Price
-from .results.status import AccuracyWarning
+from .results.status import AccuracyWarning, Status
 from .samplers.antithetic import Antithetic
 from .samplers.independent import Independent
+from .samplers.sampler import Sampler
 from .samplers.sobol import Sobol
 from .verbs.bounds import bounds
 from .verbs.calibrate import calibrate
@@ -76,6 +91,7 @@ __all__ = [
     "American",
     "Antithetic",
     "Bachelier",
+    "Basis",
     "BasketCall",
     "BasketPut",
     "Bermudan",
@@ -87,12 +103,16 @@ __all__ = [
     "CallableNote",
     "CashDividends",
     "ClewlowStrickland",
+    "Contract",
     "Curve",
     "CustomContract",
     "CustomRegression",
     "Estimate",
+    "European",
     "Exposure",
+    "Features",
     "FunctionBasis",
+    "FunctionPayoff",
     "GeometricCall",
     "GeometricPut",
     "Greeks",
@@ -110,23 +130,29 @@ __all__ = [
     "LongstaffSchwartz",
     "MaxCall",
     "MeanReverting",
+    "Measure",
     "Merton",
+    "Method",
     "MinPut",
     "Model",
     "Network",
     "Normal",
     "Paths",
+    "Payoff",
     "Policy",
     "Price",
     "PseudoRegression",
     "Put",
     "Quadrature",
     "RawPrices",
+    "Regression",
     "RunningAverage",
+    "Sampler",
     "Simulated",
     "Smallest",
     "Sobol",
     "SpreadCall",
+    "Status",
     "Stopping",
     "Storage",
     "Swap",

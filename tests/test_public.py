@@ -15,12 +15,13 @@ ROOT = Path(__file__).parent.parent
 RESULTS = {
     "Estimate": "value stderr interval",
     "Price": "value european premium exercise_probability below_european method policy status "
-    "total expected_level expected_cash_flow",
-    "Bounds": "lower upper gap interval policy status",
-    "Greeks": "price delta gamma vega rho theta sensitivities policy status total",
+    "total policies expected_level expected_cash_flow",
+    "Bounds": "lower upper gap interval policy policies status",
+    "Greeks": "price delta gamma vega rho theta sensitivities policy policies status total",
     "ImpliedVolatility": "value stderr interval status",
     "Exposure": "times expected_positive expected_negative potential quantile status",
-    "Calibration": "model residuals converged steps message",
+    "Calibration": "model residuals converged steps message status",
+    "Status": "ok doubtful message",
     "Policy": "continuation_value should_exercise action dates degenerate method status assets "
     "state_size",
     "CustomContract": "actions modes minimize",
@@ -28,6 +29,7 @@ RESULTS = {
     "suggested_features bond_inputs",
     "CustomRegression": "fit refit",
 }
+BASE_CLASSES = "Contract Payoff Method Regression Basis Features Measure Sampler"
 LAYERS = """support backend samplers market models payoffs contracts core regression methods results
 problem defaults lattice monte_carlo verbs files plots __init__"""
 
@@ -49,6 +51,7 @@ def test_the_api_reference_pins_every_name_and_signature():
         *RESULTS,
         "AccuracyWarning",
         "ENDED",
+        *BASE_CLASSES.split(),
     } == set(js.__all__)
 
 
@@ -100,3 +103,12 @@ def test_imports_run_one_way():
             elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 imported = (node.module or "__init__").split(".")[0]
                 assert layers.index(imported) < layers.index(parts[0]), path
+
+
+def test_the_file_of_a_public_name_is_named_for_it_or_for_its_family():
+    families = (
+        "vanilla baskets features measures policies results dates save_and_load action status"
+    )
+    for name in set(js.__all__) - {"ENDED"}:
+        file = getattr(js, name).__module__.rpartition(".")[2]
+        assert file in (re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower(), *families.split()), name

@@ -17,9 +17,8 @@ from ..backend.rows import row_sum
 from ..support.arrays import namespace
 from ..support.host import numpy_unless_traced, resized
 from ..support.types import Count, EitherArray, Index, Scalar
-from .terms import Terms
 from .action import ENDED, Action, Between, ByMode, OnEachPath
-from .terms import Amounts, Date, by_mode
+from .terms import Amounts, Date, Terms, by_mode
 
 # Where the value meets the payoff smoothly, a grid loses in proportion to its step, and so as much
 # as it gains on the next. Where the holder waits for a corner, it loses as the root of its step,
@@ -65,6 +64,9 @@ class RichardsonGrids(Terms):
     has_profile = _of_inner("has_profile")
     # Who may exercise at any time does so on reaching a barrier.
     pays_at_barrier = _of_inner("is_option")
+
+    def __init__(self, inner: Terms, on_grid: Array, count: int = 2) -> None:
+        self.inner, self.on_grid, self.count = inner, on_grid, count
 
     @property
     def modes(self) -> int:

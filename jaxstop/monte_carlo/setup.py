@@ -22,7 +22,7 @@ from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..problem import Problem
 from ..regression.features.features import RawPrices
-from ..results.policy import Policy
+from ..results.policy import DATE_TOLERANCE, Policy
 from ..results.status import Status
 from ..samplers.bits import Seed
 from ..samplers.draws import Draws
@@ -36,8 +36,6 @@ from .options import Options
 from .valuation import Valuation
 
 _DEFAULT_FITTING_PATHS = 2**17
-# A policy serves dates that are within this share of the horizon of its own: minutes in a year.
-_DATE_TOLERANCE = 1e-5
 
 
 class FittedContract(NamedTuple):
@@ -171,7 +169,7 @@ def _fit_status(given: Status, fits: FitsByDate | None) -> Status:
 def _matching_dates(problem: Problem, policy: Policy) -> Condition:
     return Condition(
         "the contract's dates must be those that the policy was fitted on: fit again",
-        lambda xp, dates, fitted: xp.all(abs(dates - fitted) <= _DATE_TOLERANCE * fitted[-1]),
+        lambda xp, dates, fitted: xp.all(abs(dates - fitted) <= DATE_TOLERANCE * fitted[-1]),
         (problem.dates, policy.dates),
     )
 

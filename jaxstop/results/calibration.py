@@ -5,6 +5,7 @@ import equinox as eqx
 from ..models.model import Model
 from ..support.display import Rows, Summary, describe
 from .estimate import Estimate
+from .status import Status
 
 
 class Calibration(Summary):
@@ -18,6 +19,7 @@ class Calibration(Summary):
       closer. With more quotes than parameters, residuals may remain.
     - `steps`: how many the optimiser took, from all its starts.
     - `message`: why it stopped.
+    - `status`: that of the prices under the best model, which says if any is in doubt.
     """
 
     model: Model
@@ -25,6 +27,7 @@ class Calibration(Summary):
     converged: bool = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     message: str = eqx.field(static=True)
+    status: Status
 
     def _rows(self) -> Rows:
         return [

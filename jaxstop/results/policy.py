@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.compilation import compiled
 from ..backend.given_device import on_given_device
@@ -22,8 +22,11 @@ from ..support.arrays import as_array, as_rows, concrete, namespace, to_device, 
 from ..support.display import Rows, Summary, numbers
 from ..support.host import numpy_unless_traced, resized
 from ..support.settings import with_usual_promotion
-from ..support.types import Count, EitherArray, Index, Numbers, Scalar
+from ..support.types import ANY_RANK, Count, EitherArray, Index, Numbers
 from .status import Status
+
+# A time within this share of the horizon of a policy's date is that date: minutes in a year.
+DATE_TOLERANCE = 1e-5
 
 
 class Answers(NamedTuple):
@@ -69,9 +72,10 @@ class Policy(Summary):
 
     def continuation_value(
         self,
-        date: Index | np.integer,
-        state: Numbers,
+        date: Index | np.integer | None = None,
+        state: Numbers | None = None,
         *,
+        time: Numbers | None = None,
         rights: Count | None = None,
         level: Numbers | None = None,
     ) -> Float[Array, "..."]:
@@ -81,19 +85,23 @@ class Policy(Summary):
 
         - `date`: an index into `dates`.
         - `state`: states, along the last axis. If a state is one number, any shape will do.
+        - `time`: in place of `date`, one of the `dates` itself, in years. For an `American` it may
+          be any time up to maturity, and the nearest date of its grid answers.
         - `rights`: how many a `Swing` has left; by default all.
         - `level`: before the decision, the level of a `Storage`, the total that a `VolumeSwing` has
-          taken, or the mode of a `CustomContract`; by default today's.
+          taken, or the mode of a `CustomContract`; by default today's. An array of levels is
+          broadcast against the states.
 
         **Returns:** a value for each state, in money of that date.
         """
-        return self._query(date, state, rights, level).holding
+        return self._query(date, state, rights, level, time).holding
 
     def should_exercise(
         self,
-        date: Index | np.integer,
-        state: Numbers,
+        date: Index | np.integer | None = None,
+        state: Numbers | None = None,
         *,
+        time: Numbers | None = None,
         rights: Count | None = None,
         level: Numbers | None = None,
     ) -> Bool[Array, "..."]:
@@ -101,17 +109,18 @@ class Policy(Summary):
 
         **Arguments:**
 
-        - `date`, `state`, `rights`, `level`: as for `continuation_value`.
+        - `date`, `state`, `time`, `rights`, `level`: as for `continuation_value`.
 
         **Returns:** for each state, whether it does.
         """
-        return self._query(date, state, rights, level).acts
+        return self._query(date, state, rights, level, time).acts
 
     def action(
         self,
-        date: Index | np.integer,
-        state: Numbers,
+        date: Index | np.integer | None = None,
+        state: Numbers | None = None,
         *,
+        time: Numbers | None = None,
         rights: Count | None = None,
         level: Numbers | None = None,
     ) -> Float[Array, "..."]:
@@ -119,13 +128,13 @@ class Policy(Summary):
 
         **Arguments:**
 
-        - `date`, `state`, `rights`, `level`: as for `continuation_value`.
+        - `date`, `state`, `time`, `rights`, `level`: as for `continuation_value`.
 
         **Returns:** for each state, the change of a `Storage`'s level, the volume that a
         `VolumeSwing` takes, or the index of a `CustomContract`'s action. For any other contract it
         is 1 to exercise, stop or call, and 0 to go on.
         """
-        return self._query(date, state, rights, level).action
+        return self._query(date, state, rights, level, time).action
 
     def _rule(self, terms: Terms, length: int) -> DecisionRule:
         """The policy as compiled programs take it, to act on terms that are staged and padded."""
@@ -139,26 +148,50 @@ class Policy(Summary):
     @with_usual_promotion
     @on_given_device
     def _query(
-        self, date: Index | np.integer, state: Numbers, rights: Count | None, level: Numbers | None
+        self,
+        date: Index | np.integer | None,
+        state: Numbers | None,
+        rights: Count | None,
+        level: Numbers | None,
+        time: Numbers | None = None,
     ) -> Answers:
+        if state is None or (date is None) == (time is None):
+            raise ValueError("Give a state, and either the index of a date or a time in years.")
+        number = self._checked_index(date) if date is not None else self._index_at(time)
+        rows, shape = as_rows("state", state, self.state_size)
+        mode = None if rights is None else self._terms.mode_with(rights)
+        level = None if level is None else as_array("level", level, ANY_RANK)
+        if level is not None and level.ndim:
+            rows, level, shape = _against_levels(rows.reshape(len(rows), *shape), level)
+        policy = with_array_leaves(self)
+        rule = policy._rule(policy._terms.staged(self.assets), padded_length(len(self.dates)))
+        fitted = rule, policy._numeraire, policy.dates, self.status
+        answers, is_held = _look_up(*fitted, number, rows, self.assets, mode, level)
+        if (held := concrete(is_held)) is not None and not held.all():
+            wrong = "the level today" if level is None else numbers(np.asarray(level)[~held])
+            raise ValueError(
+                f"level must be one that the contract can hold before date {number}; got {wrong}."
+            )
+        return jax.tree.map(lambda figure: figure.reshape(shape), answers)
+
+    def _checked_index(self, date: Index | np.integer) -> Int[Array, ""]:
         count, index = len(self.dates), concrete(date)
         number = date if index is None else index
         is_whole = np.ndim(number) == 0 and np.issubdtype(getattr(number, "dtype", int), np.integer)
         if not is_whole or (index is not None and not -count <= index < count):
-            raise ValueError(f"date must be an index into the {count} dates; got {date!r}.")
-        rows, shape = as_rows("state", state, self.state_size)
-        mode = None if rights is None else self._terms.mode_with(rights)
-        level = None if level is None else as_array("level", level)
-        policy = with_array_leaves(self)
-        rule = policy._rule(policy._terms.staged(self.assets), padded_length(count))
-        fitted = rule, policy._numeraire, policy.dates, self.status
-        answers, is_held = _look_up(*fitted, jnp.int32(date), rows, self.assets, mode, level)
-        if (held := concrete(is_held)) is not None and not held:
             raise ValueError(
-                f"level must be one that the contract can hold before date {date}; got "
-                f"{'the level today' if level is None else level}."
+                f"date must be an index into the {count} dates; got {date!r}. For a time in "
+                "years, write time=."
             )
-        return jax.tree.map(lambda figure: figure.reshape(shape), answers)
+        return jnp.int32(date)
+
+    def _index_at(self, time: Numbers | None) -> Int[Array, ""]:
+        """Past the last date, which gives NaN, for a time that is none of them."""
+        number = _nearest_date(self.dates, as_array("time", time), self._terms.grids > 1)
+        if concrete(number) == len(self.dates):
+            allowed = "from 0 to maturity" if self._terms.grids > 1 else "one of the dates"
+            raise ValueError(f"time must be {allowed}; got {time} for {numbers(self.dates)}.")
+        return number
 
     def _rows(self) -> Rows:
         state = f"{self.state_size} numbers, of which {self.assets} are prices"
@@ -170,6 +203,30 @@ class Policy(Summary):
         if (dates := np.asarray(self.dates)[np.asarray(self.degenerate)]).size:
             rows.append(("degenerate fit", f"on dates {numbers(np.unique(dates))}"))
         return rows + status.rows()
+
+
+@numpy_unless_traced
+def _nearest_date(dates: EitherArray, time: EitherArray, is_continuous: bool) -> Int[Array, ""]:
+    """Of equal dates only the last counts."""
+    xp = namespace(dates, time)
+    misses = xp.abs(dates - time)
+    is_near = (misses.min() <= DATE_TOLERANCE * dates[-1]) | (
+        is_continuous & (time >= 0) & (time <= dates[-1])
+    )
+    return xp.where(is_near, len(dates) - 1 - misses[::-1].argmin(), len(dates)).astype(np.int32)
+
+
+def _against_levels(rows: Array, levels: Array) -> tuple[Array, Array, tuple[int, ...]]:
+    """A state and a level for each point, and the shape that the points have."""
+    try:
+        shape = np.broadcast_shapes(rows.shape[1:], levels.shape)
+    except ValueError:
+        raise ValueError(
+            f"level has shape {levels.shape}, which does not broadcast against the states' "
+            f"{rows.shape[1:]}. For every pair, give one of them a further axis."
+        ) from None
+    rows = jnp.stack([jnp.broadcast_to(row, shape).ravel() for row in rows])
+    return rows, jnp.broadcast_to(levels, shape).ravel(), shape
 
 
 @numpy_unless_traced
@@ -188,21 +245,24 @@ def _look_up(
     state: Array,
     assets: int,
     mode: int | None,
-    level: Scalar | None,
-) -> tuple[Answers, Bool[Array, ""]]:
-    """Also tells whether the level can be held."""
+    level: Float[Array, "..."] | None,
+) -> tuple[Answers, Bool[Array, "..."]]:
+    """Also tells whether each level can be held."""
     in_range, date = (-len(dates) <= date) & (date < len(dates)), date % len(dates)
     terms, time, prices = rule.terms, dates[date], state[:assets]
     unit = 1 if numeraire is None else jnp.exp(numeraire.log_value(time, state))
     amounts = tuple(amount / unit for amount in amounts_on(terms, assets, time, state))
     points = Points(rule.features(time, prices, state[assets:]), amounts)
     decision = rule.decide(date, amounts, rule.continuation(date, points))
-    shares = terms.holding(date, level)
-    shares = shares if mode is None else jnp.roll(shares, mode)
+    if level is not None and level.ndim:
+        shares = jax.vmap(terms.holding, (None, 0), 1)(date, level)
+    else:
+        shares = terms.holding(date, level)[:, None]
+    shares = shares if mode is None else jnp.roll(shares, mode, 0)
 
     def held(by_mode: EitherArray | float) -> Array:
         rows = jnp.broadcast_to(by_mode, decision.value.shape)
-        return jnp.where(shares[:, None] == 0, 0, shares[:, None] * rows).sum(0)
+        return jnp.where(shares == 0, 0, shares * rows).sum(0)
 
     labels, first = terms.action_labels(date, decision.actions), decision.actions[0]
     label = labels[0]
@@ -219,4 +279,4 @@ def _look_up(
         alive * unit * held(next(iter(decision.actions[1:]), first).cash),
         rule.has_seen(date, points),
     )
-    return answers, ~jnp.isnan(shares[0])
+    return answers, ~jnp.isnan(shares[0]).reshape(() if level is None else level.shape)

@@ -137,11 +137,12 @@ def calibrate(
         else:
             search.by_optax(optimizer, loss)
     # Only the prices at the answer need be beyond doubt.
-    statuses[tuple(search.best.point.tolist())].warn()
-    return _outcome(search, model_at(search.best.point), scales)
+    status = statuses[tuple(search.best.point.tolist())]
+    status.warn()
+    return _outcome(search, model_at(search.best.point), scales, status)
 
 
-def _outcome(search: Search, model: Model, scales: Array) -> Calibration:
+def _outcome(search: Search, model: Model, scales: Array, status: Status) -> Calibration:
     best, converged, residuals = search.best, search.has_converged, search.best.residuals / scales
     worst = int(jnp.abs(best.residuals).argmax())
     side = "below" if residuals[worst] > 0 else "above"
@@ -158,4 +159,4 @@ def _outcome(search: Search, model: Model, scales: Array) -> Calibration:
     else:
         message = f"the quotes are out of the model's reach; {miss}"
     misses = Estimate(residuals, best.stderr / scales)
-    return Calibration(model, misses, converged, search.steps, message)
+    return Calibration(model, misses, converged, search.steps, message, status)

@@ -1,0 +1,41 @@
+"""One exercise, at maturity."""
+
+from collections.abc import Mapping
+
+from jaxtyping import Array, Float
+
+from ..models.model import PriceSource
+from ..payoffs.function_payoff import PayoffLike, as_payoff
+from ..payoffs.payoff import Payoff
+from ..support.arrays import as_array
+from ..support.checks import NON_NEGATIVE, Domain
+from ..support.types import Numbers
+from .contract import Contract, as_dates
+from .terms import SingleExercise, Terms
+
+
+class European(Contract):
+    """The right to take a payoff at maturity.
+
+    **Arguments:**
+
+    - `payoff`: a built-in such as `Put`, or a function `(t, x) -> amount` of one path's prices.
+    - `maturity`: the time of exercise, in years from today.
+    """
+
+    payoff: Payoff
+    maturity: Float[Array, "..."]
+
+    def __init__(self, payoff: PayoffLike, maturity: Numbers) -> None:
+        self.payoff = as_payoff(payoff)
+        self.maturity = as_array("maturity", maturity)
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {"maturity": NON_NEGATIVE}
+
+    def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
+        return as_dates(self.maturity)
+
+    def terms(self, model: PriceSource) -> Terms:
+        return SingleExercise(self.payoff)
