@@ -302,7 +302,7 @@ def greeks_against_bumps(case):
     # A figure that is next to nothing is judged beside this share of the price.
     size = 0.2 * abs(float(price))
     agree("theta", found.theta, slope("elapsed", 0.008), 0.05, size)
-    if found.vega is not None:
+    if hasattr(model, "volatility"):
         levels, slopes = (
             getattr(x.volatility, "values", x.volatility) for x in (model, found.sensitivities)
         )

@@ -130,8 +130,8 @@ def test_calibration_without_a_key():
         (lambda: js.price(MODEL, [], key=KEY), "empty"),
         (lambda: js.price(MODEL, [PUT, js.Put(40.0)], key=KEY), "contract 1 of the list"),
         (lambda: js.price(MODEL, [PUT, PUT], key=KEY, policy=[]), "list of 2"),
-        (lambda: js.bounds(MODEL, [PUT, PUT], key=KEY), "one contract"),
-        (lambda: js.fit(MODEL, [PUT, PUT]), "one contract"),
+        (lambda: js.bounds(MODEL, [PUT, PUT], key=KEY, policy=[]), "list of 2"),
+        (lambda: js.fit(MODEL, [PUT, 4.0]), "contract 1 of the list"),
         (lambda: js.implied_volatility(MODEL, [PUT, PUT], [4.0]), "each of the 2 contracts"),
     ],
 )

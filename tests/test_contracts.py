@@ -234,3 +234,22 @@ def test_a_receiver_swaption_without_volatility_takes_the_best_swap():
     result = js.price(model, option, method=PLAIN, paths=64, key=KEY)
     assert result.value == pytest.approx(100 * (1.06 * bonds[1] - bonds[0]), rel=1e-4)
     assert jnp.argmax(result.exercise_probability) == 1
+
+
+STEPS = js.Curve([0.33, 0.61, 3.0], [100.0, 90.0, 112.0])
+RATE_STEPS = js.Curve([0.33, 0.61, 3.0], [0.0, 0.05, 0.0])
+
+
+@pytest.mark.slow
+@unoptimised
+@pytest.mark.parametrize(
+    ("model", "payoff", "truth"),
+    [
+        (js.ClewlowStrickland(STEPS, 0.3, 0, 1), js.Call(100), 12 * np.exp(-0.3 * 0.61)),
+        (js.ClewlowStrickland(STEPS, -0.3, 0, 1), js.Put(100), 10 * np.exp(0.3 * 0.61)),
+        (js.HullWhite(RATE_STEPS, 0.1, 0), js.Call(0.0), 0.05),
+    ],
+    ids=["just after a step", "just before a step", "the short rate"],
+)
+def test_an_american_can_exercise_where_a_curve_steps(model, payoff, truth):
+    assert_matches(js.price(model, js.American(payoff, 1.0)), truth, 2e-5, errors=0)

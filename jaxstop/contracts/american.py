@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..market.cash_dividends import MOMENT, just_before
+from ..market.curve import merged
 from ..market.dates import MAX_DATES, fractions_of
 from ..models.model import Model, PriceSource
 from ..payoffs.function_payoff import PayoffLike, as_payoff
@@ -28,10 +29,9 @@ _EVEN_SHARE = 0.01
 class American(Contract):
     """The right to take a payoff once, at any time from today to maturity.
 
-    The price is Richardson's extrapolation from two grids of dates on the same paths. The steps
-    are shortest near today, and both grids also hold the moments before and after each cash
-    dividend. A payoff with a jump or a cap takes a third grid. `bounds` allows for exercise between
-    the dates, from the gaps between the grids.
+    The price is Richardson's extrapolation from its values on two or three grids of dates. The
+    steps are shortest near today. Every grid also holds the moments before and after each cash
+    dividend, and each step in a curve of forward prices or rates that the model is fitted to.
 
     **Arguments:**
 
@@ -69,10 +69,10 @@ class American(Contract):
         return _Crowded(self.payoff, self.maturity, steps=self.steps)
 
     def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
-        return _grids(self._fine_grid(model), self._dividend_times(model))[0]
+        return _grids(self._fine_grid(model), self._jump_times(model))[0]
 
     def terms(self, model: PriceSource) -> Terms:
-        on_grid = _grids(self._fine_grid(model), self._dividend_times(model))[1]
+        on_grid = _grids(self._fine_grid(model), self._jump_times(model))[1]
         return RichardsonGrids(SingleExercise(self.payoff), on_grid)
 
     def has_dividend_dates(self, model: PriceSource) -> bool:
@@ -86,11 +86,11 @@ class American(Contract):
             if isinstance(model, Model)
             else []
         )
-        return _squeezed(self.schedule(model), self._dividend_times(model), fixed)
+        return _squeezed(self.schedule(model), self._jump_times(model), fixed)
 
-    def _dividend_times(self, model: PriceSource) -> EitherArray:
-        times = model._dividend_times if self.has_dividend_dates(model) else None
-        return np.zeros(0, real()) if times is None else times
+    def _jump_times(self, model: PriceSource) -> EitherArray:
+        lists = model._jump_times() if self.has_dividend_dates(model) else []
+        return merged(lists) if lists else np.zeros(0, real())
 
     def _fine_grid(self, model: PriceSource) -> Float[Array, " steps_and_today"]:
         """Exercise crowds into today if the spot is near the boundary, so steps start short.
@@ -125,19 +125,19 @@ def _up_to(maturity: EitherArray, times: EitherArray, steps: int) -> Array:
 
 
 @numpy_unless_traced
-def _grids(fine: EitherArray, dividends: EitherArray) -> tuple[Array, Array]:
+def _grids(fine: EitherArray, jumps: EitherArray) -> tuple[Array, Array]:
     """The dates, and which of them each grid holds.
 
-    Exercise also crowds around a dividend, where what a grid loses is not proportional to its
-    step. So all grids hold the moments before and after each.
+    Exercise also crowds around a jump that is known in advance, such as a dividend. What a grid
+    loses there is not proportional to its step, so all grids hold the moments before and after it.
     """
-    xp, counts = namespace(fine, dividends), np.arange(len(fine))
+    xp, counts = namespace(fine, jumps), np.arange(len(fine))
     # On how many grids each date is: every second is on the next grid too, and today is on all.
     left = counts[-1] - counts
     depths = np.where(counts == 0, 3, 1 + (left % 2 == 0) + (left % 4 == 0))
     # Today's spot is before a dividend today, so the moment after it comes a little later.
-    after = xp.where(dividends > 0, dividends, MOMENT * fine[-1])
-    around = xp.minimum(xp.append(just_before(dividends), after), fine[-1])
+    after = xp.where(jumps > 0, jumps, MOMENT * fine[-1])
+    around = xp.minimum(xp.append(just_before(jumps), after), fine[-1])
     parts = [fine[depths == 1], fine[depths == 2], around, fine[depths == 3]]
     dates, depths = xp.concatenate(parts), np.repeat([1, 2, 3, 3], list(map(len, parts)))
     order = xp.argsort(dates, stable=True)
@@ -147,10 +147,10 @@ def _grids(fine: EitherArray, dividends: EitherArray) -> tuple[Array, Array]:
 
 
 @numpy_unless_traced
-def _squeezed(dates: EitherArray, dividends: EitherArray, fixed: Sequence[EitherArray]) -> Array:
-    """Speeds that squeeze the grid up to the first dividend, or the first of the model's other
+def _squeezed(dates: EitherArray, jumps: EitherArray, fixed: Sequence[EitherArray]) -> Array:
+    """Speeds that squeeze the grid up to the first jump, or the first of the model's other
     fixed times. One step alone would be noisy."""
-    xp = namespace(dates, dividends, fixed)
-    times = xp.concatenate([just_before(dividends), *fixed])
+    xp = namespace(dates, jumps, fixed)
+    times = xp.concatenate([just_before(jumps), *fixed])
     end = xp.append(xp.where(times > 0, times, xp.inf), dates[-1]).min()
     return xp.maximum(1 - safe_divide(dates, end), 0)

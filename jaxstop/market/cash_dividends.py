@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..support.arrays import namespace
 from ..support.checks import NON_NEGATIVE, Checked, Condition, Domain, increasing
+from ..support.host import numpy_unless_traced
 from ..support.maths import matmul
 from ..support.types import TIME_ROUNDING, EitherArray, Numbers, Scalar
 from .curve import by_time
@@ -66,3 +68,9 @@ class CashDividends(Checked):
 def just_before(dividend_times: EitherArray) -> EitherArray:
     """The last moments at which the prices still hold their dividends."""
     return dividend_times * (1 - MOMENT)
+
+
+@numpy_unless_traced
+def just_after(times: EitherArray) -> Array:
+    """So soon after these times that `just_before` leads back to before them."""
+    return namespace(times).asarray(times * (1 + MOMENT / 2))

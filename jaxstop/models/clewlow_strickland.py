@@ -6,7 +6,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..market.curve import Curve, TermStructure, as_term, integral, value_at
+from ..market.cash_dividends import just_after
+from ..market.curve import Curve, TermStructure, as_term, integral, knots, value_at
 from ..support.arrays import as_array
 from ..support.checks import NON_NEGATIVE, POSITIVE, Condition, Domain
 from ..support.maths import by_row, matmul
@@ -119,6 +120,10 @@ class ClewlowStrickland(FittedToCurve):
         mean = pull + jnp.log(self._median(end) / median)
         discount = jnp.exp(-integral(self.rate, start, end))
         return NormalStep(mean, self._variance(end - start), discount, moves_alike=False)
+
+    def _jump_times(self) -> list[Array]:
+        """A forward price still holds on the curve's own time, and changes a moment later."""
+        return list(map(just_after, knots(self.forward)))
 
     @property
     def _state_size(self) -> int:

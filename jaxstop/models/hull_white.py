@@ -17,6 +17,7 @@ from ..market.curve import (
     as_term_by_column,
     asset_shape,
     integral,
+    knots,
     pieces,
     value_after,
 )
@@ -161,6 +162,10 @@ class HullWhite(FittedToCurve):
         variance = self._covariance(start, end)[0, 0]
         discount = self._bonds(start, end[None], state)
         return NormalStep(mean, variance, discount[0], moves_alike=False)
+
+    def _jump_times(self) -> list[Array]:
+        """The short rate jumps with the forward rate."""
+        return knots(self.rate)
 
     def _discount_deviation(self, maturity: Scalar) -> Scalar:
         return _discount_deviation(self.mean_reversion, self.volatility, self.correlation, maturity)

@@ -77,6 +77,10 @@ class PriceSource(Checked):
     def _dividend_times(self) -> Array | None:
         return None
 
+    def _jump_times(self) -> list[Array]:
+        """Lists of the times, known today, at which the prices have just jumped."""
+        return []
+
     def _reaches(self, name: str, times: Array) -> Iterator[Condition]:
         """What must hold of times at which something is paid, if the model ends."""
         yield from ()
@@ -200,6 +204,10 @@ class Model(PriceSource):
         times = [part.times for part in self._parts if isinstance(part, CashDividends)]
         times += [x for model in self._inner_models if (x := model._dividend_times) is not None]
         return merged(times) if any(map(len, times)) else None
+
+    def _jump_times(self) -> list[Array]:
+        times = [part.times for part in self._parts if isinstance(part, CashDividends)]
+        return times + [times for model in self._inner_models for times in model._jump_times()]
 
     @property
     def _state_size(self) -> int:
