@@ -38,22 +38,25 @@ plugins:
 
 nav:
   - index.md
-  - Pricing:
-      - quadrature.md
-      - method.md
-      - choosing.md
-      - greeks.md
-      - books.md
-  - Markets and products:
+  - tutorial.md
+  - Guides:
       - models.md
+      - contracts.md
       - cash_flows.md
-  - Your own:
+      - policies.md
+      - greeks.md
+      - calibration.md
+      - books.md
+      - choosing.md
+      - warnings.md
       - extending.md
       - own_contract.md
-  - Speed:
-      - performance.md
-      - benchmarks.md
       - devices.md
+  - How it works:
+      - paper.md
+      - monte_carlo.md
+      - lattice.md
+      - american.md
   - Reference:
       - api.md
       - reference/verbs.md
@@ -62,4 +65,7 @@ nav:
       - reference/contracts-and-payoffs.md
       - reference/methods.md
       - reference/plots.md
-  - architecture.md
+      - performance.md
+      - benchmarks.md
+      - architecture.md
+      - literature.md

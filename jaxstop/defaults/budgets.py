@@ -69,8 +69,8 @@ _NETWORK_PATHS, _NETWORK_STORED_FACTOR = (2**15, 2**18), 1.75
 # Steps over all dates. Past six passes over the paths, a network learns more noise than shape.
 _TRAINING_STEPS, _PATHS_PER_TRAINING_STEP, _STEPS_A_DATE = 8000, 170, (100, 800)
 
-# A book of this many contracts takes as many times fewer paths, and half as many to fit. The error
-# of its total falls as they add up, and down to this many paths a price is good to about 0.1%.
+# From the first number of contracts on, a book is valued on that many times fewer paths, and fitted
+# on half as many. It keeps at least the second number, which still price each to about 0.1%.
 _BOOK_SAVING, _BOOK_PATHS = 4, 2**16
 # An exposure keeps the book's value on every path at every time.
 _EXPOSURE_NUMBERS, _EXPOSURE_PATHS = 2**23, (2**14, 2**17)

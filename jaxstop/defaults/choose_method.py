@@ -54,7 +54,7 @@ def choose_method(
     paths: Count | None = None,
     regression: Literal["pseudo", "least_squares", "network"] | None = None,
 ) -> Method:
-    """The method that the verbs use when given none.
+    """The Monte Carlo method that `price`, `fit` and `bounds` use for one contract by default.
 
     **Arguments:**
 

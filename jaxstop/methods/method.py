@@ -22,7 +22,7 @@ from .decision_rule import DecisionRule
 
 
 class Method(Summary):
-    """A recursion by regression. The two differ only in what a regression's target is."""
+    """The base class of `LongstaffSchwartz` and `TsitsiklisVanRoy`, for annotations."""
 
     regression: Regression
     basis: Basis

@@ -19,7 +19,8 @@ _LEAST_POINTS, _MOST_POINTS = 64, 4096
 class Quadrature(Summary):
     """Take each expectation as a sum over a lattice of prices. The state must be one number.
 
-    The verbs use it when they are given no key. With a key, it fits the policy that they value.
+    This is the method of the lattice engine. If you pass it together with a key, the lattice fits
+    the policy and Monte Carlo values it.
 
     **Arguments:**
 

@@ -27,7 +27,7 @@ from .solvers.standardization import Scaling
 
 
 class Measure(Checked):
-    """The paper's mu."""
+    """The base class of the measures that pseudo regression draws from, for annotations."""
 
     @abc.abstractmethod
     def draw(

@@ -23,6 +23,8 @@ MOST_RESIDUAL_PASSES = 100
 
 
 class Regression(Checked):
+    """The base class of regressions, for annotations. To write one, use `CustomRegression`."""
+
     @abc.abstractmethod
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
         """Where the points come from, and how they are fitted."""

@@ -17,7 +17,7 @@ class Estimate(Summary):
     **Arguments:**
 
     - `value`: the figure, a number or an array.
-    - `stderr`: its standard error, or by quadrature an estimate of the lattice's error. It has the
+    - `stderr`: its standard error, or on the lattice an estimate of its numerical error. It has the
       same shape, and carries no derivative.
     """
 

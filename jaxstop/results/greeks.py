@@ -13,11 +13,11 @@ from .status import Status
 class Greeks(Summary):
     """The price and its derivatives, each an `Estimate`. `greeks` returns one.
 
-    For a book each figure has an entry a contract, and `policy` is None.
+    For a book each figure has an entry for each contract, and `policy` is None.
 
     **Attributes:**
 
-    - `price`: as `price` gives it, and with a key on the same paths.
+    - `price`: as `price` gives it, and by Monte Carlo on the same paths as the Greeks.
     - `delta`, `gamma`: per unit of price; a vector and a matrix if the spot is a vector.
     - `vega`, `rho`: per unit, shifting a curve in parallel. None if the model has no `volatility`
       or no `rate`.

@@ -10,11 +10,11 @@ UNDETERMINED = "the quoted price does not depend on the volatility, so it implie
 
 
 class ImpliedVolatility(Estimate):
-    """What `implied_volatility` returns. A list has an entry a contract.
+    """What `implied_volatility` returns. For a list it has an entry for each contract.
 
     **Attributes:**
 
-    - `value`, `stderr`: the volatility, and what the price's error makes of it.
+    - `value`, `stderr`: the volatility, and its error, which follows from that of the price.
     - `status`: why an entry is NaN or in doubt, if it is.
     """
 

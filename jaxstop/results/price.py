@@ -34,13 +34,14 @@ class LazyProfile(eqx.Module):
 
 
 class Price(Estimate):
-    """What `price` returns: with a key, a policy's value on fresh paths; without, the price itself.
+    """What `price` returns. By Monte Carlo it is the value of a fitted policy on fresh paths.
 
-    A book has an entry a contract in each figure, and no figures by date or `policy`.
+    For a book, each figure has an entry for each contract. `policy` and the figures by date are
+    then None.
 
     **Attributes:**
 
-    - `value`, `stderr`: the price and its standard error, or without a key the lattice's error.
+    - `value`, `stderr`: the price and its standard error, or on the lattice its numerical error.
     - `european`: an `Estimate` of exercise on the last date alone, on the same paths.
     - `premium`: an `Estimate` of the rest. Both are None for a contract that has no such form:
       `Storage`, `VolumeSwing`, a `Swing` with `min_rights`, and a `CustomContract`.

@@ -25,7 +25,7 @@ _WRAPPERS = ("jaxstop", "equinox", "jaxtyping")
 
 
 class AccuracyWarning(UserWarning):
-    """A result that the library has reason to doubt. The message gives the cause and the mend.
+    """A result that the library has reason to doubt. The message gives the cause and the remedy.
 
     Under `jit` or `vmap` nothing can be warned of, so read the result's `status.doubtful`.
     """
@@ -50,7 +50,14 @@ def warn(doubt: str) -> None:
 
 
 class Status(eqx.Module):
-    """`ok` and `doubtful` are arrays and work under `jit`; `message` is for people."""
+    """Whether a result failed or is in doubt, and why.
+
+    **Attributes:**
+
+    - `ok`: an array that is False where the figures are NaN. It can be read under `jit`.
+    - `doubtful`: an array that is True where figures that are `ok` have evidence against them.
+    - `message`: the reasons, in words.
+    """
 
     failed: Bool[Array, "*batch reasons"]
     reasons: tuple[str, ...] = eqx.field(static=True)

@@ -17,6 +17,8 @@ REPLICATES = 32
 
 
 class Sampler(eqx.Module):
+    """The base class of the ways to draw normals, for annotations."""
+
     # How many independent groups a standard error needs; 1 if each unit is independent.
     replicates: ClassVar[int] = 1
     # How many consecutive paths depend on each other.

@@ -45,16 +45,16 @@ def bounds(
     **Arguments:**
 
     - `model`: the market. Given `Paths` will not do, since new paths start from every date.
-    - `contract`: what is to be priced.
+    - `contract`: what is to be priced, or a list of contracts, each of which is bracketed alone.
     - `key`: a JAX random key.
     - `method`: how to fit; by default what `choose_method` gives.
-    - `policy`: a policy that is already fitted, in place of `method`.
+    - `policy`: a policy that is already fitted, in place of `method`; for a list, one for each.
     - `paths`: how many to value the policy on, for the lower bound.
     - `outer_paths`: how many to measure the gap on; by default 256 to 2,048.
     - `inner_paths`: how many start from each date in the money on each outer path. Too few
       widen the gap, but never invalidate it.
     - `nested`: whether inner paths run to the end, as Andersen and Broadie's do, or take one step.
-      The first is tighter, and the default unless many dates or modes make it dear.
+      The first is tighter, and the default unless many dates or modes make it slow.
     - `sampler`, `control`, `importance`: how the lower bound's variance is reduced, as for `price`.
     - `mesh`: devices to spread the paths over.
     - `chunk_size`: the most paths to compute at once, a power of two.

@@ -57,15 +57,15 @@ def calibrate(
 ) -> Calibration:
     """Move a model's parameters to minimise the sum of `weights * (price - quote)^2`.
 
-    Without a key, prices are by quadrature. With one, every step refits the policies and prices
-    the book on the same draws. This is a loop on the host: call it outside `jit`.
+    By Monte Carlo, every step refits the policies and prices the book on the same draws. The search
+    is a loop on the host, so call it outside `jit`.
 
     **Arguments:**
 
     - `model`: where the search starts.
     - `contracts`: one contract, or a list of them.
     - `quotes`: the price to match for each.
-    - `key`: a JAX random key.
+    - `key`: a JAX random key, to price by Monte Carlo. Leave it out to use the lattice.
     - `parameters`: the name of the model's field to move, or a list of names.
     - `weights`: one number, or one for each quote.
     - `optimizer`: any Optax optimiser. By default SciPy's trust-region least squares, which also

@@ -40,7 +40,7 @@ def exposure(
     mesh: Mesh | None = None,
     chunk_size: Count | None = None,
 ) -> Exposure:
-    """What a netted book will be worth: its expected positive and negative value, and a quantile.
+    """A netting set's expected positive and negative exposure, and its potential exposure.
 
     The value at a time is that just before any decision or payment then. What has ended is worth 0,
     and a swaption that is exercised goes on as its swap.

@@ -50,19 +50,20 @@ def fit(
     chunk_size: Count | None = None,
     progress: bool = False,
 ) -> Policy | list[Policy]:
-    """Learn an exercise policy.
+    """Fit an exercise policy.
 
     **Arguments:**
 
     - `model`: the market, such as `BlackScholes`, or `Paths` simulated elsewhere.
-    - `contract`: what is to be exercised, such as `Bermudan`.
-    - `key`: a JAX random key, to fit by Monte Carlo. Without one, `Quadrature` is the method.
+    - `contract`: what is to be exercised, such as a `Bermudan`, or a list of contracts.
+    - `key`: a JAX random key, to fit by Monte Carlo. Leave it out to use the lattice.
     - `method`: how to fit; by default what `choose_method` gives.
     - `mesh`: devices to spread the paths over.
     - `chunk_size`: the most paths to compute at once, a power of two. It changes only rounding,
       which a network's training magnifies.
     - `progress`: whether to show a bar, through a host callback.
 
-    **Returns:** the `Policy`, to query, plot, save, or pass to the other verbs.
+    **Returns:** the `Policy`, to query, plot, save, or pass to the other verbs. For a list of
+    contracts it is a list of policies.
     """
     return engine_for(key, method, (mesh, chunk_size, progress)).fit(model, as_book(contract))

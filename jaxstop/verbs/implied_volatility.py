@@ -31,18 +31,17 @@ def implied_volatility(
 ) -> ImpliedVolatility:
     """The volatility at which a contract is worth its quote.
 
-    Without a key it is found by quadrature, and composes with `jit`, `vmap` and `grad`. A quote
-    that no volatility reaches, or that does not determine one, gives NaN and a `status`.
-    With a key it is found by Monte Carlo, on the host. Such a quote then raises a ValueError,
-    unless it is one of a list.
+    On the lattice the search composes with `jit`, `vmap` and `grad`. A quote that no volatility
+    reaches, or that does not determine one, gives NaN and a `status`. By Monte Carlo the search
+    runs on the host, and such a quote raises a ValueError unless it is one of a list.
 
     **Arguments:**
 
     - `model`: a model with one number as its `volatility`, which is only where the search starts.
     - `contract`: what is quoted, or a list of them.
     - `quote`: its price, or one for each.
-    - `key`: a JAX random key.
-    - `paths`: with a key, how many to value on.
+    - `key`: a JAX random key, to price by Monte Carlo. Leave it out to use the lattice.
+    - `paths`: how many paths Monte Carlo values on.
     - `method`: a `Quadrature`, to set its size.
 
     **Returns:** an `ImpliedVolatility`, which is an `Estimate` with a `status`.

@@ -36,18 +36,20 @@ def price(
     tolerance: Numbers | None = None,
     positions: Numbers | None = None,
 ) -> Price:
-    """Price by quadrature; or with a key, fit a policy and value it on independent paths.
+    """Price a contract or a book, on the lattice or by Monte Carlo.
 
-    Quadrature needs a state of one number. The arguments from `policy` on are for Monte Carlo.
+    The lattice needs a state of one number. Monte Carlo fits a policy, and values it on independent
+    paths. The arguments from `policy` to `tolerance` are for Monte Carlo.
 
     **Arguments:**
 
     - `model`: the market, such as `BlackScholes`, or `Paths` simulated elsewhere.
-    - `contract`: what is to be priced, such as `Bermudan`. A list is a book, on shared paths.
-    - `key`: a JAX random key. The fit and the valuation draw independently from it.
-    - `method`: how to fit; by default what `choose_method` gives.
+    - `contract`: what is to be priced, such as `Bermudan`. A list of contracts is a book.
+    - `key`: a JAX random key, to price by Monte Carlo. Leave it out to use the lattice.
+    - `method`: how to fit; by default what `choose_method` gives, adapted for a book.
     - `policy`: a policy that is already fitted, in place of `method`; for a book, one for each.
-    - `paths`: how many to value on; by default 2^17 to 2^20. The method has its own to fit on.
+    - `paths`: how many paths to value the policy on. The method has its own paths to fit on. The
+      default is 2^17 to 2^20 for an option, 2^14 to 2^23 for other contracts, and fewer in a book.
     - `sampler`: how to draw: `Independent()`, `Antithetic()` or `Sobol()`.
     - `control`: whether to subtract a control variate, a martingale made from the fit.
     - `importance`: whether to shift the paths to the money when exercise is rare. It, `sampler`
@@ -55,8 +57,8 @@ def price(
     - `mesh`: devices to spread the paths over.
     - `chunk_size`: the most paths to compute at once, a power of two.
     - `progress`: whether to show a bar, through a host callback.
-    - `tolerance`: the standard error to reach, for a book on each price and on the total. Rounds of
-      `paths` are added, up to 2^26 paths or 1,024 rounds. Past that comes an `AccuracyWarning`.
+    - `tolerance`: the standard error to reach, in money, by adding rounds of `paths`. For a book it
+      applies to each price and to the total. If it cannot be reached, there is a warning.
     - `positions`: for a book, how many of each contract its `total` holds. A short one is negative.
 
     **Returns:** a `Price`. Its `value` has the right first derivative in every array of the

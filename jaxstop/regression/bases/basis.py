@@ -19,7 +19,10 @@ RegionInputs = Sequence[Float[Array, "#regions *paths"]]
 
 
 class Basis(eqx.Module):
-    """Its inputs are the features, and then the payoff if that is a basis function too."""
+    """The base class of bases, for annotations.
+
+    A basis is a function of the features, and then of the payoff if that is a basis function too.
+    """
 
     payoff: eqx.AbstractVar[bool]
     # Whether centring and scaling the inputs leaves the span as it is.

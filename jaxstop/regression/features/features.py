@@ -29,6 +29,8 @@ _MOST_RANKS = 16
 
 
 class Features(eqx.Module):
+    """The base class of the built-in features, for annotations."""
+
     @abc.abstractmethod
     def of_prices(self, time: Scalar, prices: Prices) -> Array: ...
 
