@@ -33,12 +33,20 @@ from .models.merton import Merton
 from .models.model import Model
 from .models.paths import Paths
 from .payoffs.accumulator import Accumulator
-from .payoffs.baskets import BasketCall, BasketPut, GeometricCall, GeometricPut
 from .payoffs.function_payoff import FunctionPayoff
 from .payoffs.knock_out import KnockOut
+from .payoffs.multi_asset import (
+    BasketCall,
+    BasketPut,
+    GeometricCall,
+    GeometricPut,
+    MaxCall,
+    MinPut,
+    SpreadCall,
+)
 from .payoffs.payoff import Payoff
 from .payoffs.running_average import RunningAverage
-from .payoffs.vanilla import Call, MaxCall, MinPut, Put, SpreadCall
+from .payoffs.vanilla import Call, Put
 from .plots.measures import plot_measure_coverage
 from .plots.policies import plot_continuation_value, plot_exercise_boundary, plot_exercise_region
 from .plots.results import plot_exercise_probability, plot_exposure, plot_profile

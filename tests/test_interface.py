@@ -34,6 +34,8 @@ def test_a_european_is_black_and_scholes(options):
     assert_matches(found, europeans.black_scholes(40.0, 0.7, **MARKET), 1e-5)
     with pytest.raises(ValueError, match="maturity must be"):
         js.European(js.Put(40.0), -1)
+    with pytest.raises(ValueError, match="would see only the last price"):
+        js.European(js.RunningAverage(js.Put(40.0)), 1)
 
 
 @each_engine

@@ -29,6 +29,11 @@ class European(Contract):
     def __init__(self, payoff: PayoffLike, maturity: Numbers) -> None:
         self.payoff = as_payoff(payoff)
         self.maturity = as_array("maturity", maturity)
+        if self.payoff.reads_every_date:
+            raise ValueError(
+                f"A European has one date, so its {type(self.payoff).__name__} would see only the "
+                "last price. Price a Bermudan on the fixing dates, and read the result's european."
+            )
 
     @property
     def domains(self) -> Mapping[str, Domain]:

@@ -14,9 +14,9 @@ from ..core.process import Process, count_features
 from ..core.simulation import Simulation
 from ..models.model import Model, PriceSource
 from ..models.staged import StagedModel
-from ..payoffs.baskets import Basket, Geometric
 from ..payoffs.knock_out import KnockOut
-from ..payoffs.vanilla import MaxCall, MinPut, Vanilla
+from ..payoffs.multi_asset import Basket, Geometric, MaxCall, MinPut
+from ..payoffs.vanilla import Vanilla
 from ..regression.features.features import (
     Features,
     Largest,
@@ -25,7 +25,7 @@ from ..regression.features.features import (
     Smallest,
     Underlying,
 )
-from ..regression.features.many_assets import BasketMoments, OrderStatistics
+from ..regression.features.summaries import BasketMoments, OrderStatistics
 from ..regression.features.wide_states import Leaders, NetworkFeatures, Suggested, SwapRates
 from ..support.arrays import is_traced
 from ..support.types import Tree

@@ -30,12 +30,20 @@ from ..models.hull_white import HullWhite
 from ..models.libor_market import LiborMarket
 from ..models.model import AssetMoments
 from ..payoffs.accumulator import Accumulator
-from ..payoffs.baskets import BasketCall, BasketPut, GeometricCall, GeometricPut
 from ..payoffs.function_payoff import FunctionPayoff
 from ..payoffs.knock_out import Forfeitable, KnockOut
+from ..payoffs.multi_asset import (
+    BasketCall,
+    BasketPut,
+    GeometricCall,
+    GeometricPut,
+    MaxCall,
+    MinPut,
+    SpreadCall,
+)
 from ..payoffs.payoff import Constant, Spot
 from ..payoffs.running_average import RunningAverage
-from ..payoffs.vanilla import Call, MaxCall, MinPut, Put, SpreadCall
+from ..payoffs.vanilla import Call, Put
 from ..regression.bases.function_basis import FunctionBasis
 from ..regression.bases.hermite import Hermite
 from ..regression.bases.spline import Spline
@@ -48,7 +56,7 @@ from ..regression.features.features import (
     Tempered,
     Underlying,
 )
-from ..regression.features.many_assets import BasketMoments, OrderStatistics, ProbedFeatures
+from ..regression.features.summaries import BasketMoments, OrderStatistics, ProbedFeatures
 from ..regression.features.wide_states import Leaders, NetworkFeatures, Suggested, SwapRates
 from ..regression.least_squares import LeastSquares
 from ..regression.measures import LogNormal, Normal, Simulated

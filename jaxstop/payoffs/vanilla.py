@@ -1,4 +1,4 @@
-"""Calls and puts on one price, on the largest or smallest of several, or on a spread."""
+"""Calls and puts on one price, and the base class of all calls and puts."""
 
 import abc
 from typing import ClassVar
@@ -6,7 +6,6 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.rows import row_max, row_min
 from ..support.arrays import as_array
 from ..support.types import Numbers, Scalar
 from .payoff import Formula, Memory, Prices
@@ -82,52 +81,3 @@ class Call(Single):
     __init__ = Vanilla.__init__
 
     sign: ClassVar[int] = 1
-
-
-class MaxCall(Vanilla):
-    """The largest price less the strike, if positive.
-
-    **Arguments:**
-
-    - `strike`: the strike price.
-    """
-
-    __init__ = Vanilla.__init__
-
-    sign: ClassVar[int] = 1
-
-    def underlying(self, prices: Prices) -> Array:
-        return row_max(prices)
-
-
-class MinPut(Vanilla):
-    """The strike less the smallest price, if positive.
-
-    **Arguments:**
-
-    - `strike`: the strike price.
-    """
-
-    __init__ = Vanilla.__init__
-
-    sign: ClassVar[int] = -1
-
-    def underlying(self, prices: Prices) -> Array:
-        return row_min(prices)
-
-
-class SpreadCall(Vanilla):
-    """The first of two prices less the second and the strike, if positive.
-
-    **Arguments:**
-
-    - `strike`: the strike price.
-    """
-
-    __init__ = Vanilla.__init__
-
-    sign: ClassVar[int] = 1
-    required_assets: ClassVar[int | None] = 2
-
-    def underlying(self, prices: Prices) -> Array:
-        return prices[0] - prices[1]

@@ -28,6 +28,8 @@ def fit(
     chunk_size: Count | None = None,
     progress: bool = False,
 ) -> Policy: ...
+
+
 @overload
 def fit(
     model: Model | Paths,
@@ -39,6 +41,8 @@ def fit(
     chunk_size: Count | None = None,
     progress: bool = False,
 ) -> list[Policy]: ...
+
+
 @verb
 def fit(
     model: Model | Paths,

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ...backend.fusion import unfused
 from ...backend.rows import largest_rows, row_max, row_min, row_sum
 from ...models.model import AssetMoments
-from ...payoffs.baskets import Basket
+from ...payoffs.multi_asset import Basket
 from ...payoffs.payoff import Prices
 from ...support.maths import by_row, matmul, safe_divide, safe_sqrt
 from ...support.types import Scalar

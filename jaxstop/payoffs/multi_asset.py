@@ -1,11 +1,11 @@
-"""Calls and puts on arithmetic and geometric baskets."""
+"""Calls and puts on several prices: on a basket, the largest, the smallest or a spread."""
 
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.rows import row_sum
+from ..backend.rows import row_max, row_min, row_sum
 from ..support.arrays import as_array
 from ..support.maths import by_row
 from ..support.types import Numbers
@@ -99,3 +99,52 @@ class GeometricCall(Geometric):
     __init__ = Weighted.__init__
 
     sign: ClassVar[int] = 1
+
+
+class MaxCall(Vanilla):
+    """The largest price less the strike, if positive.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    """
+
+    __init__ = Vanilla.__init__
+
+    sign: ClassVar[int] = 1
+
+    def underlying(self, prices: Prices) -> Array:
+        return row_max(prices)
+
+
+class MinPut(Vanilla):
+    """The strike less the smallest price, if positive.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    """
+
+    __init__ = Vanilla.__init__
+
+    sign: ClassVar[int] = -1
+
+    def underlying(self, prices: Prices) -> Array:
+        return row_min(prices)
+
+
+class SpreadCall(Vanilla):
+    """The first of two prices less the second and the strike, if positive.
+
+    **Arguments:**
+
+    - `strike`: the strike price.
+    """
+
+    __init__ = Vanilla.__init__
+
+    sign: ClassVar[int] = 1
+    required_assets: ClassVar[int | None] = 2
+
+    def underlying(self, prices: Prices) -> Array:
+        return prices[0] - prices[1]
