@@ -213,7 +213,7 @@ def _mandatory_times(
     times, dividends = [*model._mandatory_times()], model._dividend_times
     if terms.observations is not None:
         times.append(terms.observations)
-    if dividends is None or contract.has_dividend_dates(model):
+    if dividends is None or contract.has_jump_dates(model):
         return times
     before = [numpy_unless_traced(just_before)(dividends)] if stepping.isolates_dividends else []
     return [*times, dividends, *before]

@@ -27,6 +27,7 @@ def test_a_one_touch(spot, volatility):
     assert_matches(result, truth, 2e-3, errors=3)
 
 
+@pytest.mark.slow
 @unoptimised
 def test_a_policy_serves_a_payoff_that_would_take_another_number_of_grids():
     capped = js.American(lambda t, x: jnp.minimum(40 - x[0], 14), 1.0, steps=8)
@@ -96,6 +97,7 @@ def test_a_european_between_continuous_barriers_and_its_derivatives():
         assert ours == pytest.approx(slope, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -30,6 +30,7 @@ def test_recovers_the_volatility_behind_five_puts_and_compiles_nothing_again():
     assert again.steps > 1
 
 
+@pytest.mark.slow
 def test_any_optax_optimiser(capsys):
     found = js.calibrate(
         MODEL, PUT, grid_put(volatility=0.25), optimizer=optax.sgd(2.0), progress=True, **OPTIONS

@@ -65,6 +65,7 @@ def test_one_must_stop_even_at_a_loss_and_a_cost_is_a_negative_reward():
     assert gain.expected_cash_flow.sum() == pytest.approx(truth, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nested", [True, False])
 def test_an_issuers_policy_gives_the_upper_bound_and_the_dual_the_lower(nested):
     options = {"policy": note_policy(), "paths": 2**18, "key": KEY}

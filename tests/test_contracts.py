@@ -197,6 +197,7 @@ def test_given_paths_are_split_and_their_finer_times_add_no_rights():
     assert result.method.paths == 100_000
 
 
+@pytest.mark.slow
 @unoptimised
 def test_an_american_on_given_paths_takes_their_times_up_to_its_maturity():
     paths, option = given_paths(), js.American(js.Put(40.0), 7 / 8)

@@ -100,6 +100,7 @@ def test_importance_cuts_the_error_of_a_rare_exercise():
     assert on.stderr < off.stderr / 5
 
 
+@pytest.mark.slow
 def test_the_boundary_correction_moves_a_stiff_fit_to_the_truth_at_the_boundary():
     def error(**changes):
         method = dataclasses.replace(PLAIN, basis=js.Hermite(degree=1), control=True, **changes)
@@ -138,6 +139,7 @@ def test_the_result_tells_what_happened():
     assert not result.policy.degenerate.any()
 
 
+@pytest.mark.slow
 def test_a_bad_policy_is_flagged_and_its_upper_bound_stays_above_the_truth():
     hasty = js.fit(js.BlackScholes(36.0, 0.99, 0.2, dividend_yield=0.99), PUT, key=KEY)
     calm = js.BlackScholes(40.0, 0.0, 0.2)

@@ -46,6 +46,7 @@ def test_results_print_short():
     assert "<table" in result._repr_html_()
 
 
+@pytest.mark.slow
 @unoptimised
 def test_progress_shows_a_bar_and_leaves_nothing_when_off(capsys):
     options = {"method": PLAIN, "key": KEY, "paths": 64, "outer_paths": 128, "inner_paths": 64}

@@ -128,6 +128,7 @@ class Halves(js.Model):
         return jnp.log(state.prod())
 
 
+@pytest.mark.slow
 def test_a_model_reads_curves_and_suggests_its_features(tmp_path):
     model = Halves([6.0, 6.0], js.Curve([1], [0.06]), js.Curve([1], [0.2]))
     option = js.Bermudan(lambda t, x: 40 - x.prod(), DATES)

@@ -129,6 +129,7 @@ def test_greeks_cannot_be_differentiated_in_silence():
         jax.eval_shape(eqx.filter_grad(delta), MODEL)
 
 
+@pytest.mark.slow
 def test_a_number_that_a_payoff_closes_over_has_its_derivative():
     slope = jax.grad(lambda strike: european(payoff=lambda t, x: strike - x[0]))(40.0)
     assert slope == pytest.approx(grids.slope(lambda k: grid_put(k, [1.0]), 40, 0.1), rel=0.005)

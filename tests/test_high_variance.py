@@ -65,6 +65,7 @@ def test_a_slice_of_the_sweep():
     assert all("no path paid" in x.warning and x.truth < 1e-6 for x in outcomes if x.warning)
 
 
+@pytest.mark.slow
 def test_a_put_that_is_never_exercised_early_is_not_by_the_policy():
     model, years = js.BlackScholes(317.0, -0.003, 2.4, 0.19), 3.0
     result = js.price(model, js.American(js.Put(100.0), years), paths=2**15, key=KEY)
@@ -145,6 +146,7 @@ def test_heston_far_outside_the_feller_condition():
     assert_matches(result, 3.139, 0.004, errors=0)
 
 
+@pytest.mark.slow
 @unoptimised
 def test_a_step_that_has_no_derivative_is_priced_without_a_drift():
     class Looping(js.Model):
@@ -161,6 +163,7 @@ def test_a_step_that_has_no_derivative_is_priced_without_a_drift():
     assert_matches(result, europeans.black_scholes(100.0, 1.0, 100.0, 0.0, 1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("volatility", "dividend_yield"), [(3.0, 0.0), (2.0, -0.01)])
 def test_paths_are_reined_in_before_they_overflow(volatility, dividend_yield):
     """Over 50 years at such a volatility, a call is worth its discounted forward."""

@@ -146,6 +146,7 @@ def test_limits_have_their_value_and_finite_gradients(limit):
         assert slopes.spot == pytest.approx(-1, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_one_date_has_finite_gradients():
     result, _ = value_and_gradient(MODEL, js.Bermudan(js.Put(40), [1.0]))
     assert_lower_bound(result, grid_put(dates=[1.0]), loss=1e-4)

@@ -74,10 +74,41 @@ def test_a_book_gives_the_policies_that_fit_does(options):
         assert value == pytest.approx(grid_put(strike, DATES[:-1]), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_books_figures_pickle_though_its_functions_do_not():
-    found = js.price(MODEL, [js.Bermudan(lambda t, x: 40 - x[0], DATES)])
+    found = js.price(MODEL, [js.Bermudan(lambda t, x: 40 - x[0], DATES)], **ON_PATHS)
     again = pickle.loads(pickle.dumps(found))
-    assert again.value == found.value and again.policies is None
+    assert again.value == found.value and len(found.policies) == 1 and again.policies is None
+
+
+def test_no_policy_is_fitted_later_from_a_function_that_may_have_changed():
+    assert js.price(MODEL, [js.Bermudan(lambda t, x: 40 - x[0], DATES)]).policies is None
+
+
+@pytest.mark.slow
+def test_a_tolerance_holds_for_the_total_of_a_single_position():
+    options = {"key": KEY, "method": PLAIN, "paths": 2**12, "tolerance": 0.1}
+    assert js.price(MODEL, [PUT], positions=5, **options).total.stderr <= 0.1
+
+
+@pytest.mark.slow
+def test_a_book_is_fitted_on_all_the_given_paths():
+    times = np.array([0.0, 0.5, 1.0])
+    prices = np.tile([36.0, 34.0, 38.0], (64, 1)) * np.linspace(0.9, 1.1, 64)[:, None] ** times
+    paths = js.Paths(prices, times, rate=0.0, fitting_paths=64)
+    (policy,) = js.fit(paths, [js.Bermudan(js.Put(40.0), times[1:])], key=KEY)
+    assert policy.continuation_value(0, 34.0) == pytest.approx(2.0, abs=0.1)
+
+
+def test_a_subclass_does_not_inherit_the_smoothness_of_a_built_in():
+    class Digital(js.Call):
+        def amount(self, time, prices, memory):
+            return jnp.where(prices[0] > self.strike, 1.0, 0.0)
+
+    with pytest.raises(NotImplementedError, match="jump"):
+        js.greeks(MODEL, js.Bermudan(Digital(40.0), DATES), key=KEY)
+    with pytest.raises(ValueError, match="a payoff already"):
+        js.FunctionPayoff(js.RunningAverage(js.Call(40.0)))
 
 
 @pytest.mark.slow

@@ -50,6 +50,7 @@ def test_both_engines_price_a_store_and_agree_on_its_profile():
     np.testing.assert_allclose([bar.get_height() for bar in ax.patches], exact.expected_cash_flow)
 
 
+@pytest.mark.slow
 def test_a_saved_policy_tells_its_trades(tmp_path):
     js.save(sampled().policy, tmp_path / "store")
     policy = js.load(tmp_path / "store")
@@ -238,9 +239,10 @@ def test_a_least_number_of_exercises_is_a_least_volume():
         (lambda: js.Storage([1, 2], 10, 2, 2, final=5), r"final = 5 .* date 1 \(time 2\).* most 4"),
         (lambda: js.Storage([1, 2, 3], [9, 3, 9], 1, 2, initial=9), "capacity = 3 .* date 1"),
         (lambda: js.Storage([1, 2], 10, 2, 2, initial=11), "initial"),
-        (
+        pytest.param(
             lambda: js.price(GAS, js.Storage([1, 2], 6, 1, fast_if_full, initial=3, final=0)),
             "final cannot be met up to date 1",
+            marks=pytest.mark.slow,
         ),
         (lambda: js.Storage([1, 2], 10, lambda x: 5 - x, 2), "injection must be 0 or more"),
         (lambda: js.VolumeSwing(1, [1, 2], daily_max=2, total_min=5, total_max=6), "total_min = 5"),
@@ -267,6 +269,7 @@ def black(forward, variance, strike=22.0):
     return value, norm.cdf(upper), norm.pdf(upper) / (forward * variance**0.5)
 
 
+@pytest.mark.slow
 def test_a_forward_curve_with_three_factors_matches_blacks_formula():
     volatility, speed = np.array([0.8, 0.3, 0.2]), np.array([6.0, 1.0, 1e-6])
     correlation = np.array([[1, -0.4, 0.3], [-0.4, 1, 0.5], [0.3, 0.5, 1]])

@@ -131,6 +131,7 @@ def with_dividends(times, amounts, **changes):
     return js.BlackScholes(**MARKET | changes, cash_dividends=js.CashDividends(times, amounts))
 
 
+@pytest.mark.slow
 @unoptimised
 def test_no_dividends_and_one_today_give_the_price_without_them():
     def value(model):
@@ -171,6 +172,7 @@ def test_a_european_swaption_with_its_own_coupons(expiry, periods, accruals, pay
     assert_matches(js.price(js.HullWhite(**RATES), option, **EXACT), truth, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_swaption_warns_of_a_long_coupon_that_nobody_asked_for():
     def result(expiry, **terms):
         option = js.BermudanSwaption(0.06, [expiry], 10, **terms)
@@ -249,6 +251,7 @@ def test_an_infinite_call_price_or_barrier_is_none():
     assert js.price(MODEL, never).value == pytest.approx(float(js.price(MODEL, PUT)), rel=1e-6)
 
 
+@pytest.mark.slow
 @unoptimised
 def test_pandas_columns_of_contracts_and_quotes_are_matched_by_label():
     chain = pd.Series([js.Bermudan(js.Put(x), [1.0]) for x in (36, 40)], index=["a", "b"])

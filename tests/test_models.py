@@ -65,6 +65,7 @@ def test_european_prices_and_gradients_match_the_oracle(case):
         assert_matches(getattr(found.sensitivities, name), truth, 10 * bias, most_error=most_error)
 
 
+@pytest.mark.slow
 def test_merton_has_an_intensity_derivative_at_zero():
     parameters = EQUITY | {"volatility": 0.15} | JUMPS | {"jump_intensity": 0.0}
     found = js.greeks(
@@ -161,6 +162,7 @@ def test_hull_white_reproduces_the_discount_factors_of_its_curve():
     assert_matches(mean(simulate(model, times)[1]), np.array(factors))
 
 
+@pytest.mark.slow
 def test_curves_have_a_sensitivity_for_each_bucket():
     rate, volatility = (
         js.Curve.from_zero_rates([0.5, 2], [0.02, 0.05]),

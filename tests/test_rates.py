@@ -57,6 +57,7 @@ def test_bonds_are_martingales_under_three_factors_and_a_volatility_curve():
     assert_matches(mean(np.asarray(bonds) * discounts[:, None]), today, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [0.0, 0.15, 8.0])
 def test_a_bond_option_under_a_volatility_curve_has_its_closed_form(speed):
     def loading(time):

@@ -233,6 +233,7 @@ def test_a_policy_for_another_problem_is_refused():
             js.price(*problem, policy=put_policy(), key=KEY)
 
 
+@pytest.mark.slow
 @unoptimised
 @pytest.mark.parametrize("key", [None, KEY], ids=["lattice", "Monte Carlo"])
 def test_a_result_pickles_with_its_figures_by_date(key):
@@ -244,6 +245,7 @@ def test_a_result_pickles_with_its_figures_by_date(key):
     assert again.policy.continuation_value(1, 90.0) == result.policy.continuation_value(1, 90.0)
 
 
+@pytest.mark.slow
 @unoptimised
 def test_a_policy_on_a_models_suggested_features_pickles():
     model = saved_policies.Reverting()

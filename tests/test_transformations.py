@@ -124,6 +124,7 @@ def test_a_jitted_caller_is_traced_once():
     assert result(js.BlackScholes(30, 0, 1), js.Bermudan(js.Put(20), [1, 2, 3, 7])).status.ok
 
 
+@pytest.mark.slow
 @unoptimised
 def test_an_american_finds_its_dividends_under_jit():
     model = js.BlackScholes(36.0, 0.06, 0.2, cash_dividends=js.CashDividends([0.3, 2.0], [2, 2]))

@@ -38,6 +38,7 @@ def test_a_mean_that_few_paths_carry(verb):
         verb(model, js.Bermudan(js.Call(100.0), [1.0]), method=PLAIN, key=KEY)
 
 
+@pytest.mark.slow
 def test_grids_that_are_far_apart():
     model = js.BlackScholes(36.0, 0.3, 0.2)
     with pytest.warns(js.AccuracyWarning, match="too far apart.*more steps") as caught:
@@ -76,6 +77,7 @@ def test_evidence_must_pass_both_noise_and_a_share_of_the_price(changes, cause):
     assert [cause in reason for reason in causes] == ([True] if cause else [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verb", [js.price, js.greeks])
 def test_no_path_paid(verb):
     with pytest.warns(js.AccuracyWarning, match="no path paid"):

@@ -37,8 +37,8 @@ class American(Contract):
 
     - `payoff`: a built-in such as `Put`, or a function `(t, x) -> amount` of one path's prices.
     - `maturity`: the last time to exercise, in years.
-    - `steps`: the intervals of the finer grid; the other has half as many. On given `Paths`, their
-      own times are the finer grid, and this has no effect.
+    - `steps`: the intervals of the finest grid; each other has half as many as the last. On given
+      `Paths`, their own times are the finest grid, and this has no effect.
     """
 
     payoff: Payoff
@@ -75,7 +75,7 @@ class American(Contract):
         on_grid = _grids(self._fine_grid(model), self._jump_times(model))[1]
         return RichardsonGrids(SingleExercise(self.payoff), on_grid)
 
-    def has_dividend_dates(self, model: PriceSource) -> bool:
+    def has_jump_dates(self, model: PriceSource) -> bool:
         return not self.payoff.reads_every_date
 
     def date_speeds(self, model: PriceSource) -> Float[Array, " dates"]:
@@ -89,7 +89,7 @@ class American(Contract):
         return _squeezed(self.schedule(model), self._jump_times(model), fixed)
 
     def _jump_times(self, model: PriceSource) -> EitherArray:
-        lists = model._jump_times() if self.has_dividend_dates(model) else []
+        lists = model._jump_times() if self.has_jump_dates(model) else []
         return merged(lists) if lists else np.zeros(0, real())
 
     def _fine_grid(self, model: PriceSource) -> Float[Array, " steps_and_today"]:

@@ -171,6 +171,11 @@ class SwapValue(Formula):
         return self.signed_notional * row_sum(by_row(floating - fixed, bonds) * bonds)
 
     @property
+    def is_smooth(self) -> bool:
+        """Only the built-in models' bond prices are known to be."""
+        return not has_user_code(self.model)
+
+    @property
     def signed_notional(self) -> Scalar:
         return self.swaption.notional if self.swaption.payer else -self.swaption.notional
 
@@ -188,9 +193,7 @@ class SwapValue(Formula):
         if not has_user_code(self.model):
             return self
         # A model's `bond_prices` is promised paths on its trailing axes.
-        one_path = FunctionPayoff(
-            lambda t, x: self.amount(t, x[:, None], x[:0, None])[0], smooth=True
-        )
+        one_path = FunctionPayoff(lambda t, x: self.amount(t, x[:, None], x[:0, None])[0])
         return one_path.staged(assets)
 
     def padded(self, length: int) -> Payoff:

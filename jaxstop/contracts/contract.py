@@ -46,8 +46,8 @@ class Contract(Checked):
         """What holds of a contract that says what its writer meant. A breach is only a doubt."""
         yield from ()
 
-    def has_dividend_dates(self, model: PriceSource) -> bool:
-        """Whether the schedule holds all the model's dividend times."""
+    def has_jump_dates(self, model: PriceSource) -> bool:
+        """Whether the schedule holds the times of the model's known jumps, such as dividends."""
         return False
 
     def date_speeds(self, model: PriceSource) -> Float[Array, " dates"]:

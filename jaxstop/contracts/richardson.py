@@ -42,7 +42,7 @@ def _of_inner(name: str) -> PyTree:
 
 
 class RichardsonGrids(Terms):
-    """Any terms on several grids side by side. Off its own dates, a grid takes the first action.
+    """Terms with listed actions, on several grids. Off its dates, a grid takes the first action.
 
     Mode `m` of the inner terms on grid `g` is mode `m * count + g`, and grid 0 is the finest.
     """

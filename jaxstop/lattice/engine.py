@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from ..backend.compilation import is_transformed
+from ..backend.user_code import has_user_code
 from ..contracts.contract import Book, Contract
 from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
@@ -55,7 +56,8 @@ class LatticeEngine:
         return for_each(implied_on_lattice, self.method, model, book, quotes.reshape(-1))
 
     def _policies(self, model: PriceSource, book: list[Contract]) -> Policies | None:
-        if is_transformed((model, book)):
+        """They are fitted later, when a user's function might no longer be what was priced."""
+        if is_transformed((model, book)) or has_user_code((model, book)):
             return None
         return Policies(tuple(book), Partial(fit_on_lattice, self.method, model))
 

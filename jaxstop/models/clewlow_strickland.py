@@ -123,7 +123,7 @@ class ClewlowStrickland(FittedToCurve):
 
     def _jump_times(self) -> list[Array]:
         """A forward price still holds on the curve's own time, and changes a moment later."""
-        return list(map(just_after, knots(self.forward)))
+        return [*super()._jump_times(), *map(just_after, knots(self.forward))]
 
     @property
     def _state_size(self) -> int:

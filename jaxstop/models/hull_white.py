@@ -165,7 +165,7 @@ class HullWhite(FittedToCurve):
 
     def _jump_times(self) -> list[Array]:
         """The short rate jumps with the forward rate."""
-        return knots(self.rate)
+        return [*super()._jump_times(), *knots(self.rate)]
 
     def _discount_deviation(self, maturity: Scalar) -> Scalar:
         return _discount_deviation(self.mean_reversion, self.volatility, self.correlation, maturity)

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array
 
-from ..backend.compilation import compiling_ahead
+from ..backend.compilation import compiling_ahead, is_transformed
 from ..contracts.contract import Book, Contract
 from ..core.simulation import simulation_of
 from ..defaults import budgets
-from ..defaults.choose_method import method_for
+from ..defaults.choose_method import method_for, method_in_book
 from ..defaults.smoothness import extrapolates_at_a_corner, jumps_in
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
@@ -28,7 +28,7 @@ from ..support.checks import POSITIVE, enforce, within
 from ..support.derivatives import JUMP_MESSAGE
 from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray, Numbers, Scalar
-from .books import fitted_book, problems_of
+from .books import fitted_book, padded_alike, problems_of
 from .greeks import greek_sums, greeks_from, total_greeks
 from .implied_volatility import implied_by_search
 from .options import Options
@@ -45,11 +45,15 @@ class MonteCarloEngine:
     tolerance: Numbers | None = None
 
     def fit(self, model: PriceSource, book: Book) -> Policy | list[Policy]:
-        problems = problems_of(model, book)
-        if isinstance(book, list):
-            return [x.policy for x in fitted_book(problems, self.method, None, self.options)]
-        has_corner = extrapolates_at_a_corner(problems[0])
-        return fitted_policy(problems[0], self.method, self.options, has_corner)[0]
+        problems = padded_alike(problems_of(model, book))
+
+        def fitted(problem: Problem) -> Policy:
+            method, has_corner = self.method, extrapolates_at_a_corner(problem)
+            if method is None and isinstance(book, list):
+                method = method_in_book(stop_gradient(problem.fitting), len(book), False)
+            return fitted_policy(problem, method, self.options, has_corner)[0]
+
+        return list(map(fitted, problems)) if isinstance(book, list) else fitted(problems[0])
 
     def price(self, model: PriceSource, book: Book, positions: Array) -> Price:
         problems, progress = problems_of(model, book), self.options.progress
@@ -111,8 +115,10 @@ class MonteCarloEngine:
         return tolerance
 
 
-def _policies(book: Sequence[FittedContract]) -> Policies:
-    return Policies(tuple(fitted.policy for fitted in book))
+def _policies(book: Sequence[FittedContract]) -> Policies | None:
+    """A transformation could not return all that a user's contract may hold."""
+    policies = tuple(fitted.policy for fitted in book)
+    return None if is_transformed([fitted.valuation for fitted in book]) else Policies(policies)
 
 
 @numpy_unless_traced

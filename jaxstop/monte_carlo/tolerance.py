@@ -82,9 +82,8 @@ def _exceeds(
     sums: list[PriceSums], positions: EitherArray, tolerance: EitherArray
 ) -> Bool[Array, ""]:
     errors = [own.sums.estimate().stderr[0] for own in sums]
-    if len(sums) > 1:
-        errors.append(total_of(sums, positions).stderr)
-    return namespace(errors).asarray(errors).max() > tolerance
+    total = total_of(sums, positions).stderr if len(sums) > 1 else abs(positions).max() * errors[0]
+    return namespace(errors, total).asarray([*errors, total]).max() > tolerance
 
 
 @numpy_unless_traced

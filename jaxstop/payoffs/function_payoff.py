@@ -44,6 +44,8 @@ class FunctionPayoff(Payoff):
     def __init__(
         self, function: Callable[[Array, Array], ArrayLike], *, smooth: bool = False
     ) -> None:
+        if isinstance(function, Payoff):
+            raise ValueError(f"{type(function).__name__} is a payoff already; give it as it is.")
         self.function = as_function("function", function, "t", "x")
         self.smooth = as_flag("smooth", smooth)
 

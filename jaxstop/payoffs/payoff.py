@@ -25,6 +25,13 @@ class Payoff(Checked):
     the last axes.
     """
 
+    def __init_subclass__(cls, **options: object) -> None:
+        """What a built-in declares of its formula need not hold of a subclass, which is probed."""
+        super().__init_subclass__(**options)
+        if not cls.__module__.startswith("jaxstop."):
+            for name in {"is_smooth", "is_opaque"} - vars(cls).keys():
+                setattr(cls, name, vars(Payoff)[name])
+
     @abc.abstractmethod
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array: ...
 
@@ -74,7 +81,7 @@ class Payoff(Checked):
 
     @property
     def is_smooth(self) -> bool:
-        """Whether it is known to have no jump and no cap. Otherwise it is probed for them."""
+        """Whether it is known to have no jump or kink but a floor at 0. If not, it is probed."""
         return False
 
     @property
@@ -107,7 +114,13 @@ class Payoff(Checked):
 class Formula(Payoff):
     """A payoff that is continuous, and grows at most linearly in a known function of the prices."""
 
-    is_smooth, is_opaque = True, False
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    @property
+    def is_opaque(self) -> bool:
+        return False
 
 
 class Constant(Formula):

@@ -20,9 +20,9 @@ class Bounds(Summary):
       this one adds twice what the grids show that exercise between dates is worth. Where an issuer
       decides, or a cost is minimised, the two change places.
     - `gap`: an `Estimate` of their difference, which is the most that the policy loses.
-    - `policy`: the policy that was valued. A book has `policies` in its place, and an entry for
-      each contract in every figure.
+    - `policy`: the policy that was valued.
     - `status`: why the figures are NaN or in doubt, if they are.
+    - `policies`: for a book, in place of `policy`. Every figure has an entry for each contract.
     """
 
     lower: Estimate

@@ -223,7 +223,7 @@ def _against_levels(rows: Array, levels: Array) -> tuple[Array, Array, tuple[int
     except ValueError:
         raise ValueError(
             f"level has shape {levels.shape}, which does not broadcast against the states' "
-            f"{rows.shape[1:]}. For every pair, give one of them a further axis."
+            f"{rows.shape[1:]}. For every pair, give level[:, None]."
         ) from None
     rows = jnp.stack([jnp.broadcast_to(row, shape).ravel() for row in rows])
     return rows, jnp.broadcast_to(levels, shape).ravel(), shape

@@ -54,8 +54,8 @@ class Price(Estimate):
     - `policy`, `method`: the policy that was valued, and how it was fitted.
     - `status`: why the figures are NaN or in doubt, if they are.
     - `total`: for a book, an `Estimate` of the sum of the prices times the positions.
-    - `policies`: for a book, each contract's policy. The lattice fits one when it is asked for,
-      and has none under `jit`, `vmap` or `grad`.
+    - `policies`: for a book, each contract's policy. The lattice fits one when it is asked for.
+      It is None under `jit`, `vmap` or `grad`, and on the lattice if you gave code of your own.
     """
 
     european: Estimate | None

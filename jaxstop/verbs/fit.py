@@ -61,7 +61,7 @@ def fit(
     - `model`: the market, such as `BlackScholes`, or `Paths` simulated elsewhere.
     - `contract`: what is to be exercised, such as a `Bermudan`, or a list of contracts.
     - `key`: a JAX random key, to fit by Monte Carlo. Leave it out to use the lattice.
-    - `method`: how to fit; by default what `choose_method` gives.
+    - `method`: how to fit; by default what `choose_method` gives, on fewer paths in a book.
     - `mesh`: devices to spread the paths over.
     - `chunk_size`: the most paths to compute at once, a power of two. It changes only rounding,
       which a network's training magnifies.
