@@ -34,8 +34,8 @@ def measure(case, **options):
         "off, %": off(default.result),
         "warm, s": default.warm,
         "pseudo off, %": off(js.price(*problem, method=pseudo, key=key(), **options)),
-        "no key off, %": off(exact.result),
-        "no key warm, s": exact.warm,
+        "lattice off, %": off(exact.result),
+        "lattice warm, s": exact.warm,
         "95% bounds": f"{low:.4f} to {high:.4f}",
         "width, %": 100 * (high - low) / worth,
         "bounds cold, s": seconds,
@@ -58,7 +58,7 @@ def growth():
         for engine, options in {
             "fixed paths": {"method": method, "paths": 2**14, "key": key()},
             "defaults": {"key": key()},
-            "no key": {},
+            "lattice": {},
         }.items()
     }
     timings = race(calls, 3)

@@ -48,7 +48,7 @@ def entries(case, terms):
     if not quick:
         calls["jaxstop, defaults"] = partial(jaxstop, None, None)
     if terms.assets == 1:
-        calls["jaxstop, no key"] = partial(by_quadrature, cases.problem(case))
+        calls["jaxstop, lattice"] = partial(by_quadrature, cases.problem(case))
         calls["QuantLib grid, 400 points"] = partial(peers.quantlib_finite_differences, terms, 400)
     return calls
 
@@ -57,7 +57,7 @@ def storage_entries():
     problem = cases.problem(store)
     return {
         "jaxstop, defaults": partial(ours, problem, None, None),
-        "jaxstop, no key": partial(by_quadrature, problem),
+        "jaxstop, lattice": partial(by_quadrature, problem),
         "QuantLib grid, 100 points": partial(peer_storage.quantlib_finite_differences, 100),
     }
 

@@ -1,4 +1,4 @@
-"""American options on one asset without a key, against QuantLib: prices, Greeks and chains."""
+"""American options on one asset on the lattice, against QuantLib: prices, Greeks and chains."""
 
 import dataclasses
 import json

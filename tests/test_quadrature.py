@@ -1,4 +1,4 @@
-"""One asset without a key: prices, errors, Greeks and policies against independent answers."""
+"""One asset on the lattice: prices, errors, Greeks and policies against independent answers."""
 
 import equinox as eqx
 import jax

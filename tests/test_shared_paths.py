@@ -1,4 +1,4 @@
-"""Books that are priced with a key, and prices that are asked for to a tolerance."""
+"""Books that are priced by Monte Carlo, and prices that are asked for to a tolerance."""
 
 import jax
 import numpy as np
