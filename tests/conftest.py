@@ -4,9 +4,12 @@ import contextlib
 import gc
 import os
 
+import jaxtyping
 import pytest
 
 from scripts import quick_compiling
+
+from .shapes import jaxtyped_where_needed
 
 # Each parallel worker keeps to its own cores. XLA's idle threads spin, and would slow the others.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
@@ -18,6 +21,13 @@ gc.set_threshold(100_000, 50, 50)
 
 # Through the environment, so that it holds for processes that tests start.
 os.environ.update(quick_compiling.settings())
+
+jaxtyping.jaxtyped = jaxtyped_where_needed
+
+
+def pytest_sessionfinish():
+    """pytest would search all those objects for garbage several times more before it exits."""
+    gc.freeze()
 
 
 def pytest_addoption(parser):
