@@ -380,8 +380,12 @@ def within_bounds(case):
 
 
 def exposure_today(case):
-    found = js.exposure(*case.problem(), [0.0, 0.1], **case.options)
-    for time in range(2):
+    (model, contract), times = case.problem(), [0.0, 0.1]
+    if isinstance(contract, js.American):
+        # It may be exercised at any time after today, and on few steps it rightly warns.
+        contract, times = js.American(contract.payoff, contract.maturity), [0.0]
+    found = js.exposure(model, contract, times, **case.options)
+    for time in range(len(times)):
         net = found.expected_positive.value[time] + found.expected_negative.value[time]
         agree(f"value at time {time}", net, case.price(), 0.015)
 

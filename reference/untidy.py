@@ -17,6 +17,8 @@ from . import decisions, gaussian_rates
 MONTH_LENGTHS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 # A price may miss by this share of the truth, plus this many of its own errors.
 SHARE, ERRORS = 2e-3, 4
+# A worthless contract has no share to miss by. This is far under a cent.
+NOTHING = 1e-9
 
 
 class Trade(NamedTuple):
@@ -36,7 +38,7 @@ class Outcome(NamedTuple):
     @property
     def miss(self):
         """As a share of what is allowed. NaN is as bad as can be."""
-        allowed = SHARE * abs(self.truth) + ERRORS * self.stderr
+        allowed = SHARE * abs(self.truth) + ERRORS * self.stderr + NOTHING
         return np.nan_to_num((self.value - self.truth) / allowed, nan=np.inf)
 
 

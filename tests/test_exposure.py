@@ -208,3 +208,13 @@ def test_today_is_right_where_all_assets_tie_at_the_money():
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         js.exposure(**{"model": MODEL, "contracts": PUT, "times": DATES, "key": KEY} | arguments)
+
+
+@pytest.mark.slow
+def test_what_an_americans_grid_loses_is_in_its_error():
+    model = js.ClewlowStrickland(js.Curve([0.4, 0.9, 3.0], [95.0, 108.0, 101.0]), 0.05, 0.5, 3.0)
+    truth = float(js.price(model, js.American(js.Put(104.0), 1.02, steps=400)))
+    with pytest.warns(js.AccuracyWarning, match="more steps"):
+        found = js.exposure(model, js.American(js.Put(104.0), 1.02, steps=12), [0.0], key=KEY)
+    lost = truth - float(found.expected_positive.value[0])
+    assert found.expected_positive.stderr[0] == pytest.approx(lost, rel=0.3)

@@ -81,9 +81,9 @@ def _in_round(valuation: Valuation, number: Int[EitherArray, ""]) -> Valuation:
 def _exceeds(
     sums: list[PriceSums], positions: EitherArray, tolerance: EitherArray
 ) -> Bool[Array, ""]:
-    errors = [own.sums.estimate().stderr[0] for own in sums]
-    total = total_of(sums, positions).stderr if len(sums) > 1 else abs(positions).max() * errors[0]
-    return namespace(errors, total).asarray([*errors, total]).max() > tolerance
+    xp, errors = namespace(sums, positions), [own.sums.estimate().stderr[0] for own in sums]
+    total = total_of(sums, positions).stderr if len(sums) > 1 else xp.abs(positions) * errors[0]
+    return xp.append(xp.asarray(errors), total).max() > tolerance
 
 
 @numpy_unless_traced

@@ -123,7 +123,9 @@ class Position(eqx.Module):
         # A knock-out is all or nothing on a path, but has the derivative of its chance.
         alive = (path.survival > barrier_draws) + path.survival - stop_gradient(path.survival)
         shares, weight = alive * path.position, self.size * path.discount * path.survival
-        fitted = jnp.sum(weight * path.position * worths)
+        # An American is held on its finest grid, which loses about what it gains on the next.
+        expected = worths if self.rule.terms.grids == 1 else 2 * worths - jnp.roll(worths, -1, 0)
+        fitted = jnp.sum(weight * path.position * expected)
         cash = jnp.where(date >= 0, jnp.sum(weight * unit * cash), 0)
         record = path.record
         if self.delivery is not None and record is not None:

@@ -31,7 +31,7 @@ _ROUNDING = 1e-6
 _FAILURE = "a payoff, the state or a fitted value was NaN or infinite on some path"
 _DOUBT = (
     "the fitted values do not average to the cash that follows them: give a method with more "
-    "paths, or better features"
+    "paths or better features, or give an American more steps"
 )
 
 ByPath = Float[EitherArray, "chunks times paths"]
