@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import gc
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
@@ -111,12 +111,10 @@ def _preparing(function: Callable[Arguments, Result]) -> Callable[Arguments, Cal
                 return _done(_run_staged(program, _meshes(leaves)))
             arrays, others = eqx.partition(tuple(leaves), eqx.is_array)
             if stands_alone:
-                with _no_collecting():
-                    traced = jitted.trace(arrays, (structure, others))
-                    if not jax.tree.leaves(traced.out_info):
-                        return _done(traced.out_info)  # Its whole result is static.
-                    executable = _executable(traced)
-                return _run_of(executable, traced.out_info, arrays)
+                traced = jitted.trace(arrays, (structure, others))
+                if not jax.tree.leaves(traced.out_info):
+                    return _done(traced.out_info)  # Its whole result is static.
+                return _run_of(_executable(traced), traced.out_info, arrays)
             if is_traced(leaves):
                 # A `vmap` of a new size compiles again, but does not trace again.
                 _make_room()
@@ -138,8 +136,9 @@ def _run_staged(program: Staged, meshes: list[Mesh]) -> PyTree:
 def compiling_ahead(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Let a verb's programs compile side by side, and while the later ones are being traced.
 
-    From the first program that is not ready, each returns zeros at once and compiles in a thread.
-    The verb then runs again, in earnest.
+    A first call is a dry run. From the first program that is not ready, each one starts to compile
+    in a thread and returns zeros at once. The verb then runs again with the compiled programs. So
+    the code between programs must not raise, warn or cache anything when their results are zero.
     """
 
     @functools.wraps(verb)
@@ -195,18 +194,6 @@ def _run_of(
         attempt.is_rehearsal = True
         return _done(jax.tree.map(lambda x: to_device(np.zeros(x.shape, x.dtype)), shapes))
     return functools.partial(executable.result(), arrays)
-
-
-@contextlib.contextmanager
-def _no_collecting() -> Iterator[None]:
-    """A trace makes many objects and frees none, so looking for garbage only slows it."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _make_room() -> None:
