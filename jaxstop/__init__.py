@@ -54,14 +54,8 @@ from .regression.bases.basis import Basis
 from .regression.bases.function_basis import FunctionBasis
 from .regression.bases.hermite import Hermite
 from .regression.custom_regression import CustomRegression
-from .regression.features.features import (
-    Features,
-    Largest,
-    LogPrices,
-    RawPrices,
-    Smallest,
-    Underlying,
-)
+from .regression.features.features import Features, LogPrices, RawPrices
+from .regression.features.summaries import Largest, Smallest, Underlying
 from .regression.least_squares import LeastSquares
 from .regression.measures import LogNormal, Measure, Normal, Simulated
 from .regression.network import Network

@@ -26,9 +26,9 @@ from .models.model import Model, PriceSource
 from .models.paths import Paths
 from .models.staged import staged_model
 from .results.status import Status
-from .support.arrays import concrete, namespace, stop_gradient, with_array_leaves
+from .support.arrays import concrete, stop_gradient, with_array_leaves
 from .support.checks import Condition, enforce, in_years, require_type
-from .support.host import distinct, numpy_unless_traced
+from .support.host import distinct, entries_of, numpy_call, numpy_unless_traced
 from .support.types import TIME_ROUNDING, EitherArray, Scalar
 
 MAX_MODES = 1024
@@ -102,7 +102,7 @@ class Problem:
     def watched(self, times: Float[Array, " times"]) -> "Problem":
         """With these times as idle dates, up to its end, so that a fit has values there."""
         own = stop_gradient(self.dates)
-        dates, _ = distinct([own, _at_most(times, own)])
+        dates, _ = distinct([own, numpy_call(np.minimum, times, entries_of(own, -1))])
         markets, _ = _markets(self.model, self.contract, self.terms, dates, self.stepping)
         return self._on(dates, markets, padded_length(max(len(dates), len(self.dates))), True)
 
@@ -181,11 +181,6 @@ def _stepped(
     mandatory = [*mandatory, *model._refining_times()]
     simulation = _simulation(model, mandatory, equal_steps, _extra_steps(mandatory, dates))
     return simulation, _short_steps(dates, model.max_step, equal_steps)
-
-
-@numpy_unless_traced
-def _at_most(times: EitherArray, dates: EitherArray) -> Array:
-    return namespace(times, dates).minimum(times, dates[-1])
 
 
 def _simulation(

@@ -107,7 +107,8 @@ def test_imports_run_one_way():
 
 def test_the_file_of_a_public_name_is_named_for_it_or_for_its_family():
     families = (
-        "vanilla multi_asset features measures policies results dates save_and_load action status"
+        "vanilla multi_asset features summaries measures policies results dates save_and_load "
+        "action status"
     )
     for name in set(js.__all__) - {"ENDED"}:
         file = getattr(js, name).__module__.rpartition(".")[2]

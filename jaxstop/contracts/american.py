@@ -1,7 +1,8 @@
 """One exercise, at any time up to maturity."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -14,7 +15,7 @@ from ..models.model import Model, PriceSource
 from ..payoffs.function_payoff import PayoffLike, as_payoff
 from ..payoffs.payoff import Payoff
 from ..support.arrays import as_array, concrete, namespace, real
-from ..support.checks import NON_NEGATIVE, Domain, as_count
+from ..support.checks import NON_NEGATIVE, as_count
 from ..support.host import numpy_unless_traced
 from ..support.maths import safe_divide
 from ..support.types import Count, EitherArray, Numbers
@@ -45,14 +46,12 @@ class American(Contract):
     maturity: Float[Array, "..."]
     steps: int = eqx.field(static=True)
 
+    domains: ClassVar = {"maturity": NON_NEGATIVE}
+
     def __init__(self, payoff: PayoffLike, maturity: Numbers, *, steps: Count = 96) -> None:
         self.payoff = as_payoff(payoff)
         self.maturity = as_array("maturity", maturity)
         self.steps = as_count("steps", steps, 1, MAX_DATES)
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"maturity": NON_NEGATIVE}
 
     def sized_for(self, model: PriceSource) -> "American":
         if model._only_times is None:
@@ -81,11 +80,8 @@ class American(Contract):
     def date_speeds(self, model: PriceSource) -> Float[Array, " dates"]:
         if self.payoff.reads_every_date:
             return super().date_speeds(model)
-        fixed = (
-            [*model._mandatory_times(), *model._refining_times()]
-            if isinstance(model, Model)
-            else []
-        )
+        assert isinstance(model, Model), "Only the Greeks move dates, and they need a model."
+        fixed = [*model._mandatory_times(), *model._refining_times()]
         return _squeezed(self.schedule(model), self._jump_times(model), fixed)
 
     def _jump_times(self, model: PriceSource) -> EitherArray:

@@ -1,7 +1,7 @@
 """The right to enter an interest-rate swap."""
 
-from collections.abc import Iterator, Mapping
-from typing import Protocol, runtime_checkable
+from collections.abc import Iterator
+from typing import ClassVar, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from ..backend.rows import row_sum
 from ..backend.user_code import has_user_code
 from ..models.model import UNLIKELY_RATE, PriceSource
 from ..payoffs.function_payoff import FunctionPayoff
-from ..payoffs.payoff import Formula, Memory, Payoff, Prices
+from ..payoffs.payoff import Memory, Payoff, Prices
 from ..support.arrays import as_array, namespace
-from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag, increasing, no_percentage
+from ..support.checks import NON_NEGATIVE, Condition, as_flag, no_percentage
 from ..support.host import numpy_unless_traced
 from ..support.maths import by_row
 from ..support.types import TIME_ROUNDING, EitherArray, Numbers, Scalar
@@ -68,6 +68,9 @@ class BermudanSwaption(Dated):
     periods: Float[Array, "..."] | None = None
     accruals: Float[Array, "..."] | None = None
 
+    domains: ClassVar = {"notional": NON_NEGATIVE, "accruals": NON_NEGATIVE}
+    _increasing_fields = ("periods",)
+
     def __init__(
         self,
         fixed_rate: Numbers,
@@ -97,10 +100,6 @@ class BermudanSwaption(Dated):
                 f"{self.accruals.size}."
             )
 
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"notional": NON_NEGATIVE, "accruals": NON_NEGATIVE}
-
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
         yield Condition(
@@ -109,7 +108,6 @@ class BermudanSwaption(Dated):
             (self.maturity, self.dates),
         )
         if self.periods is not None:
-            yield increasing("periods", self.periods)
             yield Condition(
                 "periods must end at maturity",
                 lambda _, periods, end: abs(periods[-1] - end) <= TIME_ROUNDING * end,
@@ -156,9 +154,13 @@ class BermudanSwaption(Dated):
         return SwapValue(self, model)
 
 
-class SwapValue(Formula):
+class SwapValue(Payoff):
+    """What the swap that exercise enters is worth."""
+
     swaption: BermudanSwaption
     model: BondModel
+
+    is_opaque = False
 
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
         swap = self.swaption
@@ -220,9 +222,8 @@ class EnteredSwap(Delivery):
         # The period that has started, and that ends now or later.
         is_current = ~_enters(periods, time) & (periods[1:] >= time - TIME_ROUNDING * periods[-1])
         bond = self.value.bonds(time, jnp.sum(is_current * periods[1:])[None], prices)[0]
-        coupon = is_current.any() * (record[2] - 1) - swap.fixed_rate * jnp.sum(
-            is_current * accruals
-        )
+        floating = is_current.any() * (record[2] - 1)
+        coupon = floating - swap.fixed_rate * jnp.sum(is_current * accruals)
         later = self.value.amount(time, prices, prices[:0])
         return record[:2], jnp.stack([later, later + self.value.signed_notional * coupon * bond])
 

@@ -1,7 +1,7 @@
 """A note that pays coupons, and that its issuer may repay early."""
 
-import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -9,18 +9,18 @@ from jaxtyping import Array, Bool, Float
 from ..backend.fusion import fetch
 from ..payoffs.function_payoff import PayoffLike, as_amount, as_plain_amount
 from ..payoffs.knock_out import as_one_payment
-from ..payoffs.payoff import Memory, Payoff, Prices
+from ..payoffs.payoff import Payoff, forwarded
 from ..support.arrays import as_array, namespace
-from ..support.checks import NON_NEGATIVE, Condition, Domain, increasing
-from ..support.host import numpy_unless_traced, resized
-from ..support.types import TIME_ROUNDING, EitherArray, Numbers, Scalar
+from ..support.checks import NON_NEGATIVE, Condition
+from ..support.host import numpy_unless_traced
+from ..support.types import TIME_ROUNDING, EitherArray, Numbers
 from .action import ENDED, Action
 from .contract import SelfContained, as_by_date, as_dates, on_each_date
 from .terms import Amounts, Date, Terms
 
 
 class IssuersCall(Terms):
-    """Its payoff is the redemption. The arrays have an entry a date."""
+    """Its payoff is the redemption."""
 
     payoff: Payoff
     floating_coupon: Payoff | None
@@ -29,34 +29,20 @@ class IssuersCall(Terms):
     may_call: Bool[Array, "..."]
     watched_times: Float[Array, "..."] | None
 
-    @property
-    def issuer_decides(self) -> bool:
-        return True
-
-    @property
-    def observations(self) -> Float[Array, " times"] | None:
-        return self.watched_times
-
-    def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
-        return tuple(payoff.amount(time, prices, memory) for payoff in self.payoffs)
+    issuer_decides = True
+    observations = forwarded("watched_times")
+    dated_fields = "coupons", "call_prices", "may_call"
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         redemption, *floating = amounts
-        fixed, call_price, may_call = fetch(self._by_date, date.number)
+        by_date = self.coupons, self.call_prices, self.may_call
+        fixed, call_price, may_call = fetch(by_date, date.number)
         coupon = sum(floating, fixed)
         go_on = Action(coupon + jnp.where(date.is_last, redemption, 0))
         return go_on, Action(coupon + call_price, ENDED, allowed=may_call)
 
     def levels_after(self, date: Date) -> Float[Array, " modes"]:
         return jnp.where(date.is_last, 0, jnp.ones(1))
-
-    def padded(self, length: int) -> Terms:
-        coupons, prices, may_call = resized(self._by_date, length)
-        return dataclasses.replace(self, coupons=coupons, call_prices=prices, may_call=may_call)
-
-    @property
-    def _by_date(self) -> tuple[Array, Array, Array]:
-        return self.coupons, self.call_prices, self.may_call
 
 
 class CallableNote(SelfContained):
@@ -86,6 +72,10 @@ class CallableNote(SelfContained):
     first_call: Float[Array, "..."] | None
     observations: Float[Array, "..."] | None
 
+    domains: ClassVar = {"first_call": NON_NEGATIVE, "observations": NON_NEGATIVE}
+    _limit_fields = "call_price", "first_call"
+    _increasing_fields = ("observations",)
+
     def __init__(
         self,
         dates: Numbers,
@@ -106,18 +96,9 @@ class CallableNote(SelfContained):
         self.first_call = None if first_call is None else as_array("first_call", first_call)
         self.observations = None if observations is None else as_dates(observations, "observations")
 
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"first_call": NON_NEGATIVE, "observations": NON_NEGATIVE}
-
-    @property
-    def _limit_fields(self) -> tuple[str, ...]:
-        return "call_price", "first_call"
-
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
         if self.observations is not None:
-            yield increasing("observations", self.observations)
             yield Condition(
                 "observations must not come after the last of the dates",
                 lambda _, times, dates: times[-1] <= dates[-1] * (1 + TIME_ROUNDING / 2),

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from typing import TypeAlias
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..models.model import PriceSource
 from ..support.arrays import as_array, namespace
 from ..support.checks import NON_NEGATIVE, Checked, Condition, increasing, within
-from ..support.host import numpy_unless_traced
+from ..support.host import numpy_call, numpy_unless_traced
 from ..support.types import EitherArray, Numbers
 from .delivery import Delivery
 from .terms import Terms
@@ -106,6 +107,5 @@ def as_by_date(name: str, values: Numbers, dates: Array) -> Float[Array, "..."]:
     return array
 
 
-@numpy_unless_traced
-def on_each_date(values: EitherArray, dates: EitherArray) -> Float[Array, " dates"]:
-    return namespace(values, dates).broadcast_to(values, dates.shape)
+def on_each_date(values: Array, dates: Array) -> Float[Array, " dates"]:
+    return numpy_call(np.broadcast_to, values, dates.shape)

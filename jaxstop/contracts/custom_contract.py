@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -16,10 +16,9 @@ from ..backend.either_mode import stage_differentiable
 from ..backend.fusion import fetch
 from ..backend.staging import Staged, example
 from ..payoffs.function_payoff import FunctionPayoff
-from ..payoffs.payoff import Memory, Payoff, Prices
+from ..payoffs.payoff import Memory, Payoff, Prices, forwarded
 from ..support.arrays import real
 from ..support.checks import as_count, as_flag, make_arrays
-from ..support.host import resized
 from ..support.types import Index, Scalar
 from .action import ENDED, Action
 from .contract import SelfContained, as_dates
@@ -143,19 +142,11 @@ class CustomTerms(Terms):
     count: int = eqx.field(static=True)
     minimize: bool = eqx.field(static=True)
 
-    has_european: ClassVar[bool] = False
-
-    @property
-    def modes(self) -> int:
-        return self.mode_count
-
-    @property
-    def action_count(self) -> int:
-        return self.count
-
-    @property
-    def issuer_decides(self) -> bool:
-        return self.minimize
+    has_european = False
+    dated_fields = ("dates",)
+    modes = forwarded("mode_count")
+    action_count = forwarded("count")
+    issuer_decides = forwarded("minimize")
 
     def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
         return self.payoff.amount(time, prices, memory), *prices
@@ -177,9 +168,6 @@ class CustomTerms(Terms):
     def holding(self, date: Index, level: Scalar | None) -> Float[Array, " modes"]:
         is_held = jnp.arange(float(self.modes)) == (0 if level is None else level)
         return jnp.where(is_held.any(), is_held.astype(real()), jnp.nan)
-
-    def padded(self, length: int) -> Terms:
-        return dataclasses.replace(self, dates=resized(self.dates, length))
 
     def staged(self, assets: int) -> Terms:
         table = _staged(self.table, assets)

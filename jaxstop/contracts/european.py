@@ -1,6 +1,6 @@
 """One exercise, at maturity."""
 
-from collections.abc import Mapping
+from typing import ClassVar
 
 from jaxtyping import Array, Float
 
@@ -8,7 +8,7 @@ from ..models.model import PriceSource
 from ..payoffs.function_payoff import PayoffLike, as_payoff
 from ..payoffs.payoff import Payoff
 from ..support.arrays import as_array
-from ..support.checks import NON_NEGATIVE, Domain
+from ..support.checks import NON_NEGATIVE
 from ..support.types import Numbers
 from .contract import Contract, as_dates
 from .terms import SingleExercise, Terms
@@ -26,6 +26,8 @@ class European(Contract):
     payoff: Payoff
     maturity: Float[Array, "..."]
 
+    domains: ClassVar = {"maturity": NON_NEGATIVE}
+
     def __init__(self, payoff: PayoffLike, maturity: Numbers) -> None:
         self.payoff = as_payoff(payoff)
         self.maturity = as_array("maturity", maturity)
@@ -34,10 +36,6 @@ class European(Contract):
                 f"A European has one date, so its {type(self.payoff).__name__} would see only the "
                 "last price. Price a Bermudan on the fixing dates, and read the result's european."
             )
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"maturity": NON_NEGATIVE}
 
     def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
         return as_dates(self.maturity)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..backend.fusion import fetch
 from ..backend.rows import row_sum
+from ..payoffs.payoff import forwarded
 from ..support.arrays import namespace
 from ..support.host import numpy_unless_traced, resized
 from ..support.types import Count, EitherArray, Index, Scalar
@@ -37,10 +38,6 @@ GRIDS_APART = (
 )
 
 
-def _of_inner(name: str) -> PyTree:
-    return property(lambda wrapper: getattr(wrapper.inner, name))
-
-
 class RichardsonGrids(Terms):
     """Terms with listed actions, on several grids. Off its dates, a grid takes the first action.
 
@@ -51,19 +48,19 @@ class RichardsonGrids(Terms):
     on_grid: Bool[Array, "..."]  # for each date, whether each grid holds it
     count: int = eqx.field(static=True, default=2)  # of the grids that are in use
 
-    payoff = _of_inner("payoff")
-    amounts = _of_inner("amounts")
-    smooth_amounts = _of_inner("smooth_amounts")
-    probed_amounts = _of_inner("probed_amounts")
-    observations = _of_inner("observations")
-    action_count = _of_inner("action_count")
-    issuer_decides = _of_inner("issuer_decides")
-    is_option = _of_inner("is_option")
-    pays_only_amounts = _of_inner("pays_only_amounts")
-    has_european = _of_inner("has_european")
-    has_profile = _of_inner("has_profile")
+    payoff = forwarded("inner.payoff")
+    amounts = forwarded("inner.amounts")
+    smooth_amounts = forwarded("inner.smooth_amounts")
+    probed_amounts = forwarded("inner.probed_amounts")
+    observations = forwarded("inner.observations")
+    action_count = forwarded("inner.action_count")
+    issuer_decides = forwarded("inner.issuer_decides")
+    is_option = forwarded("inner.is_option")
+    pays_only_amounts = forwarded("inner.pays_only_amounts")
+    has_european = forwarded("inner.has_european")
+    has_profile = forwarded("inner.has_profile")
     # Who may exercise at any time does so on reaching a barrier.
-    pays_at_barrier = _of_inner("is_option")
+    pays_at_barrier = forwarded("inner.is_option")
 
     def __init__(self, inner: Terms, on_grid: Array, count: int = 2) -> None:
         self.inner, self.on_grid, self.count = inner, on_grid, count
@@ -127,6 +124,8 @@ class RichardsonGrids(Terms):
 
 class Extrapolation(NamedTuple):
     weights: Float[Array, " gaps"]  # of each grid's gain on the next
+    # On the lattice, weights that trust the coarsest grid less, and so show the error.
+    rougher: Float[Array, " gaps"]
     widest_gap: Scalar
 
 
@@ -134,26 +133,19 @@ class Extrapolation(NamedTuple):
 def extrapolation(grids: int, has_corner: EitherArray) -> Extrapolation:
     xp, gaps = namespace(has_corner), grids - 1
     at_a_corner = [_AT_A_CORNER**2, -_AT_A_CORNER] if grids == MOST_GRIDS else [_AT_A_CORNER]
-    return Extrapolation(
-        xp.where(has_corner, xp.array(at_a_corner[:gaps]), xp.array([1.0, 0.0][:gaps])),
-        xp.where(has_corner, _WIDEST_GAP_AT_A_CORNER, _WIDEST_GAP),
-    )
-
-
-class LatticeExtrapolation(NamedTuple):
-    weights: Float[Array, " gaps"]
-    rougher: Float[Array, " gaps"]  # weights that trust the coarsest grid less, to show the error
-    widest_gap: Scalar
+    weights = xp.where(has_corner, xp.array(at_a_corner[:gaps]), xp.array([1.0, 0.0][:gaps]))
+    widest_gap = xp.where(has_corner, _WIDEST_GAP_AT_A_CORNER, _WIDEST_GAP)
+    return Extrapolation(weights, weights, widest_gap)
 
 
 @numpy_unless_traced
-def lattice_extrapolation(grids: int, has_corner: EitherArray) -> LatticeExtrapolation:
+def lattice_extrapolation(grids: int, has_corner: EitherArray) -> Extrapolation:
     """Exact values also show the next smooth loss, which goes as the step to the power 3/2."""
     xp, share = namespace(has_corner), 1 / (2**1.5 - 1)
-    weights, widest_gap = extrapolation(grids, has_corner)
+    weights, _, widest_gap = extrapolation(grids, has_corner)
     if grids == 1:
-        return LatticeExtrapolation(weights, weights, widest_gap)
+        return Extrapolation(weights, weights, widest_gap)
     if grids == MOST_GRIDS:
         weights = xp.where(has_corner, weights, xp.array([1 + 2 * share, -share]))
     without_coarsest = xp.append(extrapolation(grids - 1, has_corner).weights, 0)
-    return LatticeExtrapolation(weights, (weights + without_coarsest) / 2, widest_gap)
+    return Extrapolation(weights, (weights + without_coarsest) / 2, widest_gap)

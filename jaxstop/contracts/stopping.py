@@ -1,15 +1,13 @@
 """Optimal stopping in general: rewards of either sign, and something paid for going on."""
 
-from typing import ClassVar
-
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..payoffs.function_payoff import PayoffLike, as_amount, as_plain_amount
 from ..payoffs.knock_out import as_one_payment
-from ..payoffs.payoff import Memory, Payoff, Prices
+from ..payoffs.payoff import Payoff, forwarded
 from ..support.checks import as_flag
-from ..support.types import Numbers, Scalar
+from ..support.types import Numbers
 from .action import ENDED, Action
 from .contract import SelfContained, as_dates
 from .terms import Amounts, Date, Terms
@@ -20,14 +18,8 @@ class ForcedStop(Terms):
     running: Payoff | None
     minimize: bool = eqx.field(static=True)
 
-    pays_only_amounts: ClassVar[bool] = True
-
-    @property
-    def issuer_decides(self) -> bool:
-        return self.minimize
-
-    def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
-        return tuple(payoff.amount(time, prices, memory) for payoff in self.payoffs)
+    pays_only_amounts = True
+    issuer_decides = forwarded("minimize")
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         reward, *running = amounts

@@ -1,6 +1,5 @@
 """Storage of a commodity, such as gas."""
 
-from collections.abc import Mapping
 from typing import ClassVar
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.user_code import as_function
-from ..support.checks import NON_NEGATIVE, Domain
+from ..support.checks import NON_NEGATIVE
 from ..support.types import Count, Numbers
 from .contract import as_by_date, as_dates
 from .inventory.limits import Limit, Limits, Rate, RateFunction, Volume, as_ceiling, as_level
@@ -47,6 +46,7 @@ class Storage(VolumeContract):
     max_levels: int | None = eqx.field(static=True)
 
     _unit_earned: ClassVar[int] = -1
+    domains: ClassVar = {"injection_cost": NON_NEGATIVE, "withdrawal_cost": NON_NEGATIVE}
 
     def __init__(
         self,
@@ -71,10 +71,6 @@ class Storage(VolumeContract):
         self.injection_cost = as_by_date("injection_cost", injection_cost, self.dates)
         self.withdrawal_cost = as_by_date("withdrawal_cost", withdrawal_cost, self.dates)
         self.max_levels = as_max_levels(max_levels)
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"injection_cost": NON_NEGATIVE, "withdrawal_cost": NON_NEGATIVE}
 
     @property
     def _has_static_function(self) -> bool:

@@ -1,15 +1,16 @@
 """An interest-rate swap that is already agreed."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..models.model import UNLIKELY_RATE, PriceSource
-from ..support.arrays import as_array, namespace
-from ..support.checks import NON_NEGATIVE, Condition, Domain, as_flag, in_years, no_percentage
-from ..support.host import numpy_unless_traced
-from ..support.types import EitherArray, Numbers, Scalar
+from ..support.arrays import as_array
+from ..support.checks import NON_NEGATIVE, Condition, as_flag, in_years, no_percentage
+from ..support.host import entries_of
+from ..support.types import Numbers
 from .bermudan_swaption import BermudanSwaption
 from .contract import Contract, as_dates
 from .delivery import Delivery
@@ -39,6 +40,8 @@ class Swap(Contract):
     notional: Float[Array, "..."]
     accruals: Float[Array, "..."] | None
 
+    domains: ClassVar = {"periods": NON_NEGATIVE}
+
     def __init__(
         self,
         fixed_rate: Numbers,
@@ -53,10 +56,6 @@ class Swap(Contract):
         self.payer = as_flag("payer", payer)
         self.notional = as_array("notional", notional)
         self.accruals = None if accruals is None else as_array("accruals", accruals, 1)
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"periods": NON_NEGATIVE}
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
@@ -77,10 +76,5 @@ class Swap(Contract):
 
     def _as_right(self) -> BermudanSwaption:
         """The right to enter it today, of which its terms make a duty."""
-        terms = self.fixed_rate, [0.0], _last(self.periods), self.payer, self.notional
+        terms = self.fixed_rate, [0.0], entries_of(self.periods, -1), self.payer, self.notional
         return BermudanSwaption(*terms, periods=self.periods, accruals=self.accruals)
-
-
-@numpy_unless_traced
-def _last(times: EitherArray) -> Scalar:
-    return namespace(times).take(times, -1)

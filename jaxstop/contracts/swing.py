@@ -1,7 +1,7 @@
 """Several exercises, with a wait between them."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..models.model import PriceSource
 from ..payoffs.function_payoff import PayoffLike, as_payoff, is_floored
-from ..payoffs.payoff import Memory, Payoff, Prices
+from ..payoffs.payoff import Payoff
 from ..support.arrays import as_array, concrete, namespace, pick, stop_gradient
-from ..support.checks import NON_NEGATIVE, Condition, Domain, as_count
-from ..support.host import numpy_unless_traced, resized
-from ..support.types import TIME_ROUNDING, Count, EitherArray, Numbers, Scalar
+from ..support.checks import NON_NEGATIVE, Condition, as_count
+from ..support.host import numpy_unless_traced
+from ..support.types import TIME_ROUNDING, Count, EitherArray, Numbers
 from .action import ENDED, Action
 from .contract import Dated, as_dates
 from .terms import Amounts, Date, Exercise, Terms, by_mode
@@ -29,7 +29,8 @@ class RepeatedExercise(Exercise):
     rights: int = eqx.field(static=True)
     longest_wait: int = eqx.field(static=True)
 
-    has_profile: ClassVar[bool] = True
+    has_profile = True
+    dated_fields: ClassVar[tuple[str, ...]] = ("skipped",)
 
     @property
     def modes(self) -> int:
@@ -52,9 +53,6 @@ class RepeatedExercise(Exercise):
     def mode_with(self, rights: Count) -> int:
         return max(0, self._mode(self.rights - as_count("rights", rights, 1, self.rights), 0))
 
-    def padded(self, length: int) -> Terms:
-        return dataclasses.replace(self, skipped=resized(self.skipped, length))
-
     @property
     def _used_and_wait(self) -> tuple[np.ndarray, np.ndarray]:
         used, wait = np.divmod(np.arange(self.modes - 1), self.longest_wait + 1)
@@ -73,12 +71,11 @@ class ObligedExercise(RepeatedExercise):
     min_rights: int = eqx.field(static=True)
 
     is_option: ClassVar[bool] = False
-    has_european: ClassVar[bool] = False
+    has_european = False
+    dated_fields = "skipped", "overdue"
 
-    def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
-        return (self.payoff.amount(time, prices, memory),)
-
-    smooth_amounts = amounts
+    # The amount has no floor at 0.
+    amounts = smooth_amounts = Terms.amounts
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         (payoff,), (used, wait) = amounts, self._used_and_wait
@@ -89,10 +86,6 @@ class ObligedExercise(RepeatedExercise):
             dataclasses.replace(hold, allowed=by_mode(may_hold, payoff)),
             dataclasses.replace(exercise, may_pay_off=may_pay_off),
         )
-
-    def padded(self, length: int) -> Terms:
-        skipped, overdue = resized((self.skipped, self.overdue), length)
-        return dataclasses.replace(self, skipped=skipped, overdue=overdue)
 
 
 class Swing(Dated):
@@ -115,6 +108,8 @@ class Swing(Dated):
     min_rights: int = eqx.field(static=True)
     longest_wait: int = eqx.field(static=True, init=False)
 
+    domains: ClassVar = {"refraction": NON_NEGATIVE}
+
     def __init__(
         self,
         payoff: PayoffLike,
@@ -136,10 +131,6 @@ class Swing(Dated):
             self.longest_wait = len(self.dates) - 1
         else:
             self.longest_wait = int(_skipped(times, pause).max())
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"refraction": NON_NEGATIVE}
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()

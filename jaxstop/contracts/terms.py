@@ -1,6 +1,7 @@
 """A contract as the engines see it: a few modes, and the actions that lead between them."""
 
 import abc
+import dataclasses
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..backend.rows import row_sum
 from ..payoffs.payoff import Memory, Payoff, Prices
 from ..support.checks import as_count
+from ..support.host import resized
 from ..support.maths import by_row
 from ..support.types import Count, Flag, Index, Scalar, Values
 from .action import ENDED, HOLD, Action, Between, ByMode
@@ -46,6 +48,8 @@ class Terms(eqx.Module):
     has_profile: ClassVar[bool] = True
     # Whether reaching a continuous barrier pays the first amount there.
     pays_at_barrier: ClassVar[bool] = False
+    # The fields whose arrays have an entry for each date.
+    dated_fields: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
@@ -53,7 +57,7 @@ class Terms(eqx.Module):
 
     def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
         """All that `actions` needs of the paths. A fit stores these and never the state."""
-        return (self.payoff.amount(time, prices, memory),)
+        return tuple(payoff.amount(time, prices, memory) for payoff in self.payoffs)
 
     def smooth_amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
         """Amounts that lead to the same values, without any kink that a choice puts back."""
@@ -139,7 +143,8 @@ class Terms(eqx.Module):
 
     def padded(self, length: int) -> "Terms":
         """With arrays that have an entry a date this long, nearby schedules share a program."""
-        return eqx.tree_at(lambda terms: terms.payoff, self, self.payoff.padded(length))
+        arrays = resized({name: getattr(self, name) for name in self.dated_fields}, length)
+        return dataclasses.replace(self, payoff=self.payoff.padded(length), **arrays)
 
     def staged(self, assets: int) -> "Terms":
         return eqx.tree_at(

@@ -67,12 +67,11 @@ class VolumeSwing(VolumeContract):
     def _limits(self) -> Limits:
         count = len(self.dates)
         most = min(self.total_max, np.broadcast_to(self.daily_max, count).sum())
+        most = require_finite("total_max", "daily_max", most)
         return Limits(
             self.dates,
             0.0,
-            Rate.of(
-                "daily_max", self.daily_max, count, require_finite("total_max", "daily_max", most)
-            ),
+            Rate.of("daily_max", self.daily_max, count, most),
             Rate(-np.broadcast_to(self.daily_min, count)),
             Limit.at_the_end("total_min", self.total_min, 0.0, count),
             (Limit("total_max", np.full(count, self.total_max)),),

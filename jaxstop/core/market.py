@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from ..backend.chunks import Batch
-from ..models.model import AssetMoments
+from ..models.model import PriceSource
 from ..payoffs.payoff import Barriers
 from ..samplers.draws import Draws, Noise
 from ..support.types import Index, Scalar
@@ -68,6 +68,7 @@ class Market(eqx.Module):
     # two apart follows from this.
     can_simulate: ClassVar[bool]
 
+    model: PriceSource
     assets: int = eqx.field(static=True)
     size: int = eqx.field(static=True)  # the numbers in its state, prices first
     positive: bool = eqx.field(static=True)
@@ -96,11 +97,7 @@ class Market(eqx.Module):
 
     @abc.abstractmethod
     def move(
-        self,
-        interval: Interval,
-        state: Array,
-        noise: Array,
-        change_of_measure: MeasureChange | None,
+        self, interval: Interval, state: Array, noise: Array, change: MeasureChange | None
     ) -> Move:
         """Given paths cannot follow a change of measure, and need not."""
 
@@ -111,24 +108,6 @@ class Market(eqx.Module):
     @property
     def most_paths(self) -> int | None:
         """How many paths there are, if they are limited."""
-        return None
-
-    @property
-    def bond_inputs(self) -> int:
-        """How many of the prices are known to be the factors of a yield curve, if several."""
-        return 1
-
-    @property
-    def rate_periods(self) -> Float[Array, " edges"] | None:
-        """If the prices are forward rates, the edges of their periods."""
-        return None
-
-    def asset_moments(self, schedule: Schedule) -> AssetMoments | None:
-        """How the assets move up to the last date, if that is known without a pilot."""
-        return None
-
-    def stated_deviation(self, schedule: Schedule) -> Scalar | None:
-        """The largest of their deviations, if that is known without compiling anything."""
         return None
 
     def draws_for(self, draws: Draws, dates: int, length: int) -> Draws:

@@ -108,13 +108,8 @@ class Process(eqx.Module):
     ) -> Move:
         """Step onto a date from the one before."""
         split, payoff = self.market.size, self.terms.payoff
-        interval = Interval(
-            self.schedule,
-            date,
-            1 + antithetic,
-            payoff.continuous_barriers(),
-            self.observations,
-        )
+        sides, barriers = 1 + antithetic, payoff.continuous_barriers()
+        interval = Interval(self.schedule, date, sides, barriers, self.observations)
         change_of_measure = None
         if self.numeraire is not None:
             state = self.numeraire.reined_in(state)

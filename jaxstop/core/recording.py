@@ -19,43 +19,36 @@ from .schedule import Schedule
 class Recording(Market):
     """Reads the `rows` rows from `first_row` on. What drives a step is the number of its row."""
 
-    paths: Paths
+    model: Paths
     first_row: int = eqx.field(static=True)
     rows: int = eqx.field(static=True)
 
     can_simulate: ClassVar[bool] = False
+    draws_per_step = 1
 
     @staticmethod
     def of(paths: Paths, first_row: int, rows: int) -> "Recording":
         """Nothing is known of the law of given paths."""
         unknown = {"positive": False, "homogeneous": False, "is_lognormal": False}
         return Recording(
-            paths.assets, paths.assets, **unknown, paths=paths, first_row=first_row, rows=rows
+            paths, paths.assets, paths.assets, **unknown, first_row=first_row, rows=rows
         )
-
-    @property
-    def draws_per_step(self) -> int:
-        return 1
 
     @property
     def most_paths(self) -> int:
         return self.rows
 
     def today(self) -> Float[Array, " size"]:
-        return self.paths.values[0, 0]
+        return self.model.values[0, 0]
 
     def noise(self, draws: Draws, batch: Batch, first: int, steps: int) -> Noise:
         return lambda step: self.first_row + jnp.where(batch.valid, batch.indices, 0)
 
     def pilot_noise(self, paths: int, spread: float) -> Noise:
-        return lambda step: jnp.arange(paths) % (self.paths.fitting_paths or len(self.paths.values))
+        return lambda step: jnp.arange(paths) % (self.model.fitting_paths or len(self.model.values))
 
     def move(
-        self,
-        interval: Interval,
-        state: Array,
-        noise: Array,
-        change_of_measure: MeasureChange | None,
+        self, interval: Interval, state: Array, noise: Array, change: MeasureChange | None
     ) -> Move:
         schedule, date = interval.schedule, interval.date
         earlier = jnp.where(date > 0, self._discount_to(schedule.time(date - 1), noise), 1)
@@ -73,13 +66,13 @@ class Recording(Market):
         return self._prices(schedule.horizon, self.pilot_noise(PILOT_PATHS, spread)(0))
 
     def _prices(self, time: Scalar, rows: Array) -> Float[Array, "assets paths"]:
-        return self.paths.values[rows, self._column(time)].T
+        return self.model.values[rows, self._column(time)].T
 
     def _column(self, time: Scalar) -> Array:
-        return jnp.argmin(jnp.abs(self.paths.times - time))
+        return jnp.argmin(jnp.abs(self.model.times - time))
 
     def _discount_to(self, time: Scalar, rows: Array) -> Array:
-        rate, factors = self.paths.rate, self.paths.discount_factors
+        rate, factors = self.model.rate, self.model.discount_factors
         if rate is not None:
             return jnp.exp(-integral(rate, jnp.zeros(()), time))
         assert factors is not None

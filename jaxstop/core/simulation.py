@@ -18,7 +18,7 @@ from ..backend.fusion import in_memory, unfused
 from ..backend.loops import anywhere, unless_idle
 from ..backend.rows import row_sum, weighted_row_sum
 from ..models.correlation import CorrelationRoot
-from ..models.model import AssetMoments, Model, NormalStep
+from ..models.model import Model, NormalStep
 from ..payoffs.payoff import Barriers
 from ..samplers.draws import Draws, Noise
 from ..samplers.independent import fixed_normals, tabulated_normals
@@ -76,22 +76,8 @@ class Simulation(Market):
     def has_normal_steps(self) -> bool:
         return self.size == 1 and self.model._has_normal_steps
 
-    @property
-    def bond_inputs(self) -> int:
-        return self.model.bond_inputs
-
-    @property
-    def rate_periods(self) -> Float[Array, " edges"] | None:
-        return self.model._rate_periods
-
     def today(self) -> Float[Array, " size"]:
         return self.model.initial_state()
-
-    def asset_moments(self, schedule: Schedule) -> AssetMoments | None:
-        return self.model._asset_moments(schedule.horizon)
-
-    def stated_deviation(self, schedule: Schedule) -> Scalar | None:
-        return self.model._stated_deviation(schedule.times)
 
     def draws_for(self, draws: Draws, dates: int, length: int) -> Draws:
         matrix = draws.sampler.construction_matrix(dates * self.substeps, length * self.substeps)
@@ -120,22 +106,16 @@ class Simulation(Market):
         return jnp.append(start, inside), jnp.append(inside, end)
 
     def move(
-        self,
-        interval: Interval,
-        state: Array,
-        noise: Array,
-        change_of_measure: MeasureChange | None,
+        self, interval: Interval, state: Array, noise: Array, change: MeasureChange | None
     ) -> Move:
         starts, ends = self.grid(interval.schedule, interval.date)
 
         def over(steps: int) -> Move:
-            return self._move(
-                interval, starts[:steps], ends[:steps], state, noise[:steps], change_of_measure
-            )
+            return self._move(interval, starts[:steps], ends[:steps], state, noise[:steps], change)
 
         usual = self.equal_steps + self.extra_steps.usual
         if usual == self.substeps or interval.observations is not None or not on_cpu():
-            return self._move(interval, starts, ends, state, noise, change_of_measure)
+            return self._move(interval, starts, ends, state, noise, change)
         # Steps of no length come last. Reverse mode would make room for all on every date.
         rare = jax.checkpoint(lambda: over(self.substeps), prevent_cse=False)
         return lax.cond(anywhere(ends[-1] > starts[usual]), rare, lambda: over(usual))
@@ -147,7 +127,7 @@ class Simulation(Market):
         ends: Array,
         state: Array,
         noise: Array,
-        change_of_measure: MeasureChange | None,
+        change: MeasureChange | None,
     ) -> Move:
         signs, shifts = np.array([1, -1][: interval.sides], noise.dtype)[:, None], None
         if self.girsanov_shift is not None:
@@ -160,8 +140,8 @@ class Simulation(Market):
                 shocks += by_row(self._correlated(shift), shocks)
                 draws += by_row(shift, draws)
             numeraire_ratio = None
-            if change_of_measure is not None:
-                drift = self._drift(start, end, state, change_of_measure)
+            if change is not None:
+                drift = self._drift(start, end, state, change)
                 shocks += self._correlated(drift)
                 numeraire_ratio = jnp.exp(-row_sum(drift * (draws + drift / 2)))
             following, discount = self.step(start, end, state, shocks)
@@ -199,11 +179,8 @@ class Simulation(Market):
         shocks = self._correlated(normals)[:, None] * np.array([[1], [0]], normals.dtype)
         state = jnp.broadcast_to(today, (self.size, 2, paths))
         ends, _ = self.step(schedule.today, schedule.horizon * share**2, state, shocks)
-        shocked, calm, spot = (
-            ends[: self.assets, 0],
-            ends[: self.assets, 1],
-            today[: self.assets, 0],
-        )
+        shocked, calm = ends[: self.assets, 0], ends[: self.assets, 1]
+        spot = today[: self.assets, 0]
         return spot * (shocked / calm) if self.positive else spot + (shocked - calm)
 
     def normal_step(self, start: Scalar, end: Scalar, prices: Array) -> NormalStep | None:
@@ -223,19 +200,17 @@ class Simulation(Market):
     def _correlated(self, normals: Array) -> Array:
         return normals if self.correlation_root is None else self.correlation_root(normals)
 
-    def _drift(
-        self, start: Scalar, end: Scalar, state: Array, change_of_measure: MeasureChange
-    ) -> Array:
+    def _drift(self, start: Scalar, end: Scalar, state: Array, change: MeasureChange) -> Array:
         """The normals' mean under a numeraire's measure: the slope in them of its logarithm."""
 
         def log_numeraire(normals: Array) -> Scalar:
             following, discount = self.step(start, end, state, self._correlated(normals))
-            return jnp.sum(change_of_measure.log_worth(end, following[: self.assets], discount))
+            return jnp.sum(change.log_worth(end, following[: self.assets], discount))
 
         # Any drift leaves the price unbiased, so a step that has no slope can do without one.
         drift = jnp.zeros((self.factors, *state.shape[1:]))
         with contextlib.suppress(ValueError, NotImplementedError):
-            drift = unless_idle(change_of_measure.is_needed, jax.grad(log_numeraire), drift)
+            drift = unless_idle(change.is_needed, jax.grad(log_numeraire), drift)
         return lax.stop_gradient(jnp.where(jnp.isfinite(drift), drift, 0))
 
     def passage(

@@ -17,15 +17,14 @@ from ..models.staged import StagedModel
 from ..payoffs.knock_out import KnockOut
 from ..payoffs.multi_asset import Basket, Geometric, MaxCall, MinPut
 from ..payoffs.vanilla import Vanilla
-from ..regression.features.features import (
-    Features,
+from ..regression.features.features import Features, LogPrices, RawPrices
+from ..regression.features.summaries import (
+    BasketMoments,
     Largest,
-    LogPrices,
-    RawPrices,
+    OrderStatistics,
     Smallest,
     Underlying,
 )
-from ..regression.features.summaries import BasketMoments, OrderStatistics
 from ..regression.features.wide_states import Leaders, NetworkFeatures, Suggested, SwapRates
 from ..support.arrays import is_traced
 from ..support.types import Tree
@@ -120,7 +119,7 @@ def with_plain_suggestions(tree: Tree, process: Process, model: PriceSource) -> 
 
 
 def _network_features(process: Process, summary: Features) -> NetworkFeatures:
-    market, has_curve = process.market, process.market.bond_inputs > 1
+    market, has_curve = process.market, process.market.model.bond_inputs > 1
     leaders = () if market.assets == 1 or has_curve else _leaders(process)
     is_wide = market.size > (_COMPONENTS if has_curve else _MOST_SEEN)
     combinations = principal_components(process, _COMPONENTS) if is_wide else None
@@ -142,10 +141,10 @@ def _of_prices(process: Process) -> tuple[Features, Costs]:
     every_price = LogPrices() if log else RawPrices()
     if assets == 1:
         return every_price, (1,)
-    if process.market.rate_periods is not None and assets > _FEW_RATES:
+    if process.market.model._rate_periods is not None and assets > _FEW_RATES:
         end = payoff.last_payments(process.schedule.times).max()
-        return SwapRates(process.market.rate_periods, end, _SWAP_SHARES), _SWAP_COSTS
-    if 1 < process.market.bond_inputs <= _FEW_ASSETS:
+        return SwapRates(process.market.model._rate_periods, end, _SWAP_SHARES), _SWAP_COSTS
+    if 1 < process.market.model.bond_inputs <= _FEW_ASSETS:
         return every_price, (1,)
     core, count = payoff.core(), min(assets, _FEW_ASSETS)
     moments = asset_moments(process.market, process.schedule)

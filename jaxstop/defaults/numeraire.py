@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.compilation import compiled
@@ -12,10 +13,10 @@ from ..core.numeraire import BondNumeraire, Numeraire, PowerNumeraire
 from ..core.process import Process
 from ..models.model import Model, PriceSource
 from ..models.staged import built_in
-from ..support.arrays import concrete, is_traced, namespace
-from ..support.host import numpy_unless_traced
+from ..support.arrays import concrete, is_traced
+from ..support.host import numpy_call
 from ..support.maths import matmul, safe_divide, safe_log
-from ..support.types import EitherArray, Scalar
+from ..support.types import Scalar
 from .pilots import WIDE_DEVIATION, is_wide
 
 # Growth is read between these multiples of today's state, beyond any strike or cap in reach.
@@ -47,7 +48,7 @@ def _in_bonds(process: Process, model: PriceSource) -> BondNumeraire | None:
     plain = built_in(model) if isinstance(model, Model) else None
     if not isinstance(plain, BondModel):
         return None
-    maturity = _latest(process.terms.payoff.last_payments(process.schedule.times))
+    maturity = numpy_call(np.max, process.terms.payoff.last_payments(process.schedule.times))
     if (deviation := plain._discount_deviation(maturity)) is None:
         return None
     if (known := concrete(deviation)) is not None and known <= WIDE_DEVIATION:
@@ -68,11 +69,6 @@ def _bond_for(process: Process, model: Model, maturity: Scalar, deviation: Scala
     rises = jnp.sum(_most_paid(process, state) * jnp.sign(bonds - jnp.median(bonds))) > 0
     maturity, is_needed = jnp.where(rises, maturity, 0), deviation > WIDE_DEVIATION
     return BondNumeraire(model=model, maturity=maturity, is_needed=is_needed)
-
-
-@numpy_unless_traced
-def _latest(times: EitherArray) -> Scalar:
-    return namespace(times).asarray(times.max())
 
 
 @compiled

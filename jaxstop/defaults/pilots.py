@@ -22,14 +22,14 @@ def is_wide(process: Process) -> Flag:
     market, schedule = process.market, process.schedule
     if not market.positive:
         return False
-    stated = market.stated_deviation(schedule)
+    stated = market.model._stated_deviation(schedule.times)
     deviation = _largest_deviation(market, schedule) if stated is None else stated
     known = concrete(deviation)
     return deviation > WIDE_DEVIATION if known is None else bool(known > WIDE_DEVIATION)
 
 
 def asset_moments(market: Market, schedule: Schedule) -> AssetMoments:
-    if (moments := market.asset_moments(schedule)) is not None:
+    if (moments := market.model._asset_moments(schedule.horizon)) is not None:
         return moments
     prices = market.final_prices(schedule, 1.0)
     rows = safe_log(prices) if market.positive else prices

@@ -47,16 +47,15 @@ from ..payoffs.vanilla import Call, Put
 from ..regression.bases.function_basis import FunctionBasis
 from ..regression.bases.hermite import Hermite
 from ..regression.bases.spline import Spline
-from ..regression.features.features import (
-    FunctionFeatures,
+from ..regression.features.features import FunctionFeatures, LogPrices, RawPrices, Tempered
+from ..regression.features.summaries import (
+    BasketMoments,
     Largest,
-    LogPrices,
-    RawPrices,
+    OrderStatistics,
+    ProbedFeatures,
     Smallest,
-    Tempered,
     Underlying,
 )
-from ..regression.features.summaries import BasketMoments, OrderStatistics, ProbedFeatures
 from ..regression.features.wide_states import Leaders, NetworkFeatures, Suggested, SwapRates
 from ..regression.least_squares import LeastSquares
 from ..regression.measures import LogNormal, Normal, Simulated

@@ -22,10 +22,10 @@ from ..models.model import Model, PriceSource
 from ..payoffs.payoff import Formula, Memory, Prices
 from ..payoffs.vanilla import Call, Put
 from ..problem import equal_steps_for
-from ..results.books import concatenated, entries_of
+from ..results.books import concatenated
 from ..support.arrays import is_traced, real, select, to_device, with_array_leaves
 from ..support.checks import require_type
-from ..support.host import numpy_unless_traced, resized
+from ..support.host import entries_of, numpy_unless_traced, resized
 from ..support.types import Scalar, Tree
 
 # A batch of this many stays in a CPU's cache. An accelerator is better filled.

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..contracts.richardson import GRIDS_APART, LatticeExtrapolation
+from ..contracts.richardson import GRIDS_APART, Extrapolation
 from ..results.estimate import Estimate
 from ..results.status import Status
 from ..support.arrays import namespace, real, stop_gradient
@@ -48,9 +48,7 @@ def with_lattice_error(
     return Estimate(xp.asarray(best), stop_gradient(xp.asarray(error)))
 
 
-def status_of(
-    given: Status, sweep: Sweep, price: Estimate, extrapolation: LatticeExtrapolation
-) -> Status:
+def status_of(given: Status, sweep: Sweep, price: Estimate, extrapolation: Extrapolation) -> Status:
     sweep, price = stop_gradient((sweep, price))
     least = _SHARE_OF_SPOT * namespace(sweep).maximum(abs(sweep.spot), sweep.cancelled)
     coarse = (

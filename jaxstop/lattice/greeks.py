@@ -12,7 +12,7 @@ from ..backend.compilation import compiled
 from ..backend.loops import each
 from ..backend.staging import Staged
 from ..contracts.contract import Contract
-from ..contracts.richardson import LatticeExtrapolation
+from ..contracts.richardson import Extrapolation
 from ..methods.quadrature import Quadrature
 from ..models.model import Model
 from ..problem import has_scalar_spot, movable
@@ -87,7 +87,7 @@ def _gamma(scheme: Scheme, settings: SweepSettings, weights: Array) -> Scalar:
 
 @numpy_unless_traced
 def _estimates(
-    runs: list[dict[str, PyTree]], sweep: Sweep, extrapolation: LatticeExtrapolation, given: Status
+    runs: list[dict[str, PyTree]], sweep: Sweep, extrapolation: Extrapolation, given: Status
 ) -> tuple[dict[str, PyTree], Status]:
     found = jax.tree.map(functools.partial(with_lattice_error, sweep.steps), *runs)
     best, coarser, rougher = (run["price"] for run in runs)

@@ -17,7 +17,7 @@ from ..core.simulation import Simulation
 from ..models.model import NormalStep
 from ..payoffs.payoff import Barriers
 from ..samplers.independent import fixed_normals
-from ..support.arrays import all_to_device, stop_gradient
+from ..support.arrays import stop_gradient, to_device
 from ..support.maths import clip, safe_divide, safe_sqrt
 from ..support.types import Scalar
 from .lattice import Lattice
@@ -60,7 +60,7 @@ class SweepSettings(NamedTuple):
 def settings_for(purpose: Literal["price", "error", "policy"]) -> SweepSettings:
     stretch = _STRETCH if purpose == "error" else 1
     return SweepSettings(
-        *all_to_device([np.float64(stretch), np.bool_(purpose != "policy"), np.zeros(())])
+        *to_device([np.float64(stretch), np.bool_(purpose != "policy"), np.zeros(())])
     )
 
 

@@ -4,13 +4,14 @@ import dataclasses
 
 import equinox as eqx
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from ..backend.compilation import compiled
 from ..backend.loops import each
 from ..backend.user_code import has_user_code
 from ..contracts.contract import Contract, Dated
-from ..contracts.richardson import LatticeExtrapolation, lattice_extrapolation
+from ..contracts.richardson import Extrapolation, lattice_extrapolation
 from ..defaults.smoothness import extrapolates_at_a_corner, jumps_in
 from ..methods.decision_rule import FitsByDate
 from ..methods.quadrature import Quadrature
@@ -30,7 +31,7 @@ from .errors import extrapolated, failures, status_of, with_lattice_error
 from .lattice import Table
 from .layout import settings_for
 from .scheme import Scheme
-from .sweeps import ForwardSweep, Sweep, backward
+from .sweeps import Sweep, backward, figures_by_date
 
 
 def price_with_policy(method: Quadrature, model: PriceSource, contract: Contract) -> Price:
@@ -73,14 +74,11 @@ def _has_one_shape(model: PriceSource, contract: Contract) -> bool:
 
 def posed(
     model: PriceSource, contract: Contract, method: Quadrature, least_steps: int = 1
-) -> tuple[Problem, Scheme, LatticeExtrapolation]:
+) -> tuple[Problem, Scheme, Extrapolation]:
     problem = Problem.of(model, contract, StepRequirements(least_steps, isolates_dividends=True))
     scheme = Scheme.of(problem, method)
-    return (
-        problem,
-        scheme,
-        lattice_extrapolation(scheme.process.terms.grids, extrapolates_at_a_corner(problem)),
-    )
+    has_corner = extrapolates_at_a_corner(problem)
+    return problem, scheme, lattice_extrapolation(scheme.process.terms.grids, has_corner)
 
 
 def _priced(model: PriceSource, contract: Contract, method: Quadrature) -> Price:
@@ -95,7 +93,7 @@ def _priced(model: PriceSource, contract: Contract, method: Quadrature) -> Price
     by_date = FitsByDate(resized(table, count - 1), None) if count > 1 else None
     filled_in = Quadrature(points=scheme.points)
     policy = Policy(filled_in, problem.dates, status, terms, by_date, price_range, 1, 1)
-    profile, policy = stop_gradient((ForwardSweep(own, table), policy))
+    profile, policy = stop_gradient((Partial(figures_by_date, own, table), policy))
     result = dataclasses.replace(result, _profile=profile, policy=policy)
     return _finished(result, problem)
 
@@ -105,7 +103,7 @@ _priced_at_once = compiled(_priced)
 
 @compiled
 def _solved(
-    scheme: Scheme, own: Scheme, extrapolation: LatticeExtrapolation, given: Status
+    scheme: Scheme, own: Scheme, extrapolation: Extrapolation, given: Status
 ) -> tuple[Price, Table, Status, Array]:
     """The price; and from the scheme on the contract's `own` dates, the parts of a policy."""
     runs = [
@@ -119,9 +117,7 @@ def _solved(
 
 
 @numpy_unless_traced
-def _price_from(
-    fine: Sweep, coarse: Sweep, extrapolation: LatticeExtrapolation, given: Status
-) -> Price:
+def _price_from(fine: Sweep, coarse: Sweep, extrapolation: Extrapolation, given: Status) -> Price:
     """Without the policy. `given` is the status of the inputs."""
 
     def figures(sweep: Sweep, weights: Array) -> Array:

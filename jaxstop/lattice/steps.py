@@ -55,7 +55,7 @@ class Stepper(eqx.Module):
     points: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)  # from today to the last date, padding included
 
-    # Legs between dates are cut until there are about this many steps.
+    # The intervals between dates are cut until there are about this many steps.
     least_steps: ClassVar[int] = 1
 
     @abc.abstractmethod
@@ -172,9 +172,8 @@ class DirectSum(Stepper):
         shares, means, variances = (
             part[:, None, None] for part in jump_mixture(law.jumps, _MOST_WATCHED_JUMPS)
         )
-        moves = (law.mean + means + safe_sqrt(law.variance + variances) * normals).reshape(
-            -1, count
-        )
+        shocks = safe_sqrt(law.variance + variances) * normals
+        moves = (law.mean + means + shocks).reshape(-1, count)
         landings = prices * jnp.exp(moves) if self.market.positive else prices + moves
         return landings, (shares * chances).reshape(-1, count), law.discount
 

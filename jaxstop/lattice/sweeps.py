@@ -15,7 +15,6 @@ from ..backend.fusion import fetch, in_memory
 from ..backend.loops import anywhere, unless_idle, when
 from ..contracts.terms import Date
 from ..core.bellman import Comparison
-from ..results.price import LazyProfile
 from ..support.arrays import select
 from ..support.maths import clip, safe_divide
 from ..support.types import Scalar, Tree
@@ -108,16 +107,13 @@ def _cancelled(lattice: Lattice, values: OnLattice) -> Scalar:
     return lax.stop_gradient(jnp.max(abs(values[:, middle]) + abs(holdings * (low + high) / 2)))
 
 
-class ForwardSweep(LazyProfile):
-    scheme: Scheme
-    table: Table  # from `backward`, under the settings for a policy
-
-    def by_date(self) -> Float[Array, "figures dates"]:
-        chances, levels, _ = forward(self.scheme, self.table, discounted=False)
-        if not self.scheme.process.terms.has_profile:
-            return chances[None]
-        *_, cash = forward(self.scheme, self.table, discounted=True)
-        return jnp.stack([chances, levels, cash])
+def figures_by_date(scheme: Scheme, table: Table) -> Float[Array, "figures dates"]:
+    """`table` is from `backward`, under the settings for a policy."""
+    chances, levels, _ = forward(scheme, table, discounted=False)
+    if not scheme.process.terms.has_profile:
+        return chances[None]
+    *_, cash = forward(scheme, table, discounted=True)
+    return jnp.stack([chances, levels, cash])
 
 
 @compiled

@@ -1,12 +1,12 @@
 """Dividends of fixed amounts."""
 
-from collections.abc import Iterator, Mapping
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..support.arrays import namespace
-from ..support.checks import NON_NEGATIVE, Checked, Condition, Domain, increasing
+from ..support.checks import NON_NEGATIVE, Checked
 from ..support.host import numpy_unless_traced
 from ..support.maths import matmul
 from ..support.types import TIME_ROUNDING, EitherArray, Numbers, Scalar
@@ -31,16 +31,11 @@ class CashDividends(Checked):
     times: Float[Array, "..."]
     amounts: Float[Array, "..."]
 
+    domains: ClassVar = {"times": NON_NEGATIVE, "amounts": NON_NEGATIVE}
+    _increasing_fields = ("times",)
+
     def __init__(self, times: Numbers, amounts: Numbers) -> None:
         self.times, self.amounts = by_time(times, "amounts", amounts, least=0)
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"times": NON_NEGATIVE, "amounts": NON_NEGATIVE}
-
-    def conditions(self) -> Iterator[Condition]:
-        yield from super().conditions()
-        yield increasing("times", self.times)
 
     def levels(self) -> PyTree:
         return self.amounts

@@ -1,7 +1,7 @@
 """A rate, a yield or a volatility that changes with time."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -12,7 +12,6 @@ from ..support.checks import (
     POSITIVE,
     Checked,
     Condition,
-    Domain,
     enforce,
     increasing,
     within,
@@ -40,6 +39,9 @@ class Curve(Checked):
 
     times: Float[Array, "..."]
     values: Float[Array, "..."]
+
+    domains: ClassVar = {"times": NON_NEGATIVE}
+    _increasing_fields = ("times",)
 
     def __init__(self, times: Numbers, values: Numbers) -> None:
         self.times, self.values = by_time(times, "values", values)
@@ -118,14 +120,6 @@ class Curve(Checked):
         """
         times = as_array("start", start, ANY_RANK), as_array("end", end, ANY_RANK)
         return integral(self, *times, power)
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"times": NON_NEGATIVE}
-
-    def conditions(self) -> Iterator[Condition]:
-        yield from super().conditions()
-        yield increasing("times", self.times)
 
     def levels(self) -> PyTree:
         return self.values

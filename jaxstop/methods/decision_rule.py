@@ -28,7 +28,7 @@ class FitsByDate(eqx.Module):
     """A row for each date but the last, which nothing follows."""
 
     fits: Fit
-    # For each mode, added to the worth of holding; see `boundary`.
+    # For each mode, added to the worth of holding; see `boundary_correction`.
     corrections: Float[Array, "... modes"] | None
 
 

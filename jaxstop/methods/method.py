@@ -50,7 +50,10 @@ class Method(Summary):
     ) -> None:
         require_type("regression", regression, Regression, "LeastSquares(), Network() or the like")
         self.regression = regression
-        self.basis = regression.default_basis() if basis is None else as_basis(basis)
+        if (basis := regression.default_basis if basis is None else basis) is None:
+            name = type(regression).__name__
+            raise ValueError(f"{name} needs a basis, such as Hermite(degree=3).")
+        self.basis = as_basis(basis)
         self.paths = None if paths is None else as_count("paths", paths)
         self.features = None if features is None else as_features(features)
         self.sampler = as_sampler(Independent() if sampler is None else sampler)

@@ -34,9 +34,8 @@ class Bachelier(Diffusion):
 
     def _correlated_step(self, start: Scalar, end: Scalar, state: State, shocks: Normals) -> Array:
         growth = self._growth(start, end)
-        deviation = deviation_over(self.volatility, start, end) * jnp.sqrt(
-            average_decay(-2 * growth)
-        )
+        deviation = deviation_over(self.volatility, start, end)
+        deviation *= jnp.sqrt(average_decay(-2 * growth))
         return state * by_row(jnp.exp(growth), state) + by_row(deviation, state) * shocks
 
     def _normal_step(self, start: Scalar, end: Scalar, prices: Array) -> NormalStep:
@@ -51,8 +50,5 @@ class Bachelier(Diffusion):
 
     @property
     def max_step(self) -> float | None:
-        return (
-            _UNEQUAL_GROWTH_STEP
-            if self.spot.size > 1 and asset_shape(self.dividend_yield)
-            else None
-        )
+        grows_unequally = self.spot.size > 1 and asset_shape(self.dividend_yield)
+        return _UNEQUAL_GROWTH_STEP if grows_unequally else None

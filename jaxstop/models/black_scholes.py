@@ -52,6 +52,7 @@ class BlackScholes(Diffusion):
     cash_dividends: CashDividends | None
 
     positive: ClassVar[bool] = True
+    _unlikely_sizes: ClassVar = {"volatility": UNLIKELY_VOLATILITY}
 
     def __init__(
         self,
@@ -71,10 +72,6 @@ class BlackScholes(Diffusion):
     @property
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains, "cash_dividends": NON_NEGATIVE}
-
-    @property
-    def _unlikely_sizes(self) -> Mapping[str, float]:
-        return {**super()._unlikely_sizes, "volatility": UNLIKELY_VOLATILITY}
 
     def _correlated_step(self, start: Scalar, end: Scalar, state: State, shocks: Normals) -> Array:
         deviation = deviation_over(self.volatility, start, end)

@@ -1,6 +1,6 @@
 """An energy price that follows today's forward curve."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 from ..market.cash_dividends import just_after
 from ..market.curve import Curve, TermStructure, as_term, integral, knots, value_at
 from ..support.arrays import as_array
-from ..support.checks import NON_NEGATIVE, POSITIVE, Condition, Domain
+from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
 from ..support.maths import by_row, matmul
 from ..support.settings import with_usual_promotion
 from ..support.types import Numbers, Scalar
-from .correlation import as_correlation, correlation_conditions, correlation_domain, lower_root
+from .correlation import as_correlation, correlation_domain, lower_root
 from .model import (
     UNLIKELY_ENERGY_VOLATILITY,
     FittedToCurve,
@@ -53,7 +53,11 @@ class ClewlowStrickland(FittedToCurve):
 
     positive: ClassVar[bool] = True
     vectorized: ClassVar[bool] = True
-    _forward_field: ClassVar[str | None] = "forward"
+    _forward_field = "forward"
+    _unlikely_sizes: ClassVar = {"volatility": UNLIKELY_ENERGY_VOLATILITY}
+    _correlation_field = "correlation"
+    assets = 1
+    _is_lognormal = True
 
     def __init__(
         self,
@@ -84,18 +88,6 @@ class ClewlowStrickland(FittedToCurve):
             "mean_reversion": NON_NEGATIVE,
             "correlation": correlation_domain(self.correlation, self.factors),
         }
-
-    def conditions(self) -> Iterator[Condition]:
-        yield from super().conditions()
-        yield from correlation_conditions(self.correlation)
-
-    @property
-    def _unlikely_sizes(self) -> Mapping[str, float]:
-        return {**super()._unlikely_sizes, "volatility": UNLIKELY_ENERGY_VOLATILITY}
-
-    @property
-    def assets(self) -> int:
-        return 1
 
     @property
     def factors(self) -> int:
@@ -128,10 +120,6 @@ class ClewlowStrickland(FittedToCurve):
     @property
     def _state_size(self) -> int:
         return self.factors
-
-    @property
-    def _is_lognormal(self) -> bool:
-        return True
 
     @property
     def _by_factor(self) -> tuple[Array, Array]:

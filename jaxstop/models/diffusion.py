@@ -1,7 +1,7 @@
 """What the Black-Scholes and Bachelier models share: correlated assets with normal steps."""
 
 import abc
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -16,13 +16,12 @@ from ..market.curve import (
     is_flat,
     largest_deviation,
 )
-from ..support.checks import ANY, NON_NEGATIVE, POSITIVE, Condition, Domain
+from ..support.checks import ANY, NON_NEGATIVE, POSITIVE, Domain
 from ..support.settings import with_usual_promotion
 from ..support.types import Numbers, Scalar
 from .correlation import (
     CorrelationRoot,
     as_correlation,
-    correlation_conditions,
     correlation_domain,
     correlation_root,
 )
@@ -37,6 +36,7 @@ class Diffusion(Model):
     correlation: Float[Array, "..."]
 
     vectorized: ClassVar[bool] = True
+    _correlation_field = "correlation"
 
     def __init__(
         self,
@@ -60,16 +60,10 @@ class Diffusion(Model):
             "correlation": correlation_domain(self.correlation, self.spot.size),
         }
 
-    def conditions(self) -> Iterator[Condition]:
-        yield from super().conditions()
-        yield from correlation_conditions(self.correlation)
-
     @property
     def homogeneous(self) -> bool:
-        return (
-            is_flat(self.rate, self.volatility, self.dividend_yield)
-            and self._dividend_times is None
-        )
+        has_no_dividends = self._dividend_times is None
+        return has_no_dividends and is_flat(self.rate, self.volatility, self.dividend_yield)
 
     @with_usual_promotion
     def step(self, start: Scalar, end: Scalar, state: State, normals: Normals) -> Array:

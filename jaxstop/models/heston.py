@@ -1,6 +1,6 @@
 """Heston's stochastic variance."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -10,14 +10,13 @@ from jaxtyping import Array, Float
 
 from ..market.curve import Curve, TermStructure, as_term, integral, is_flat, require_assets
 from ..support.arrays import as_array
-from ..support.checks import NON_NEGATIVE, POSITIVE, Condition, Domain, as_count
+from ..support.checks import NON_NEGATIVE, POSITIVE, Domain, as_count
 from ..support.maths import by_row, safe_divide, safe_log, safe_sqrt
 from ..support.settings import with_usual_promotion
 from ..support.types import Numbers, Scalar
 from .correlation import (
     CorrelationRoot,
     as_correlation,
-    correlation_conditions,
     correlation_domain,
     correlation_root,
 )
@@ -25,8 +24,6 @@ from .model import AssetMoments, Model, Normals, State, as_spot, average_decay
 
 # The ratio of variance to squared mean above which the next variance has an atom at zero.
 _SWITCH = 1.5
-# From this size on, a variance is likely to be a percentage.
-_UNLIKELY_VARIANCE = 4.0
 
 
 class Heston(Model):
@@ -68,6 +65,8 @@ class Heston(Model):
 
     positive: ClassVar[bool] = True
     vectorized: ClassVar[bool] = True
+    _unlikely_sizes: ClassVar = {"variance": 4.0, "long_variance": 4.0}
+    _correlation_field = "asset_correlation"
 
     def __init__(
         self,
@@ -108,17 +107,6 @@ class Heston(Model):
             "spot": POSITIVE,
             "correlation": (-1.0, 1.0),
             "asset_correlation": correlation_domain(self.asset_correlation, self.assets),
-        }
-
-    def conditions(self) -> Iterator[Condition]:
-        yield from super().conditions()
-        yield from correlation_conditions(self.asset_correlation, "asset_correlation")
-
-    @property
-    def _unlikely_sizes(self) -> Mapping[str, float]:
-        return {
-            **super()._unlikely_sizes,
-            **dict.fromkeys(("variance", "long_variance"), _UNLIKELY_VARIANCE),
         }
 
     @property

@@ -1,6 +1,6 @@
 """Hull and White's Gaussian short rate, with one factor or several."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import ClassVar
 
 import equinox as eqx
@@ -22,20 +22,18 @@ from ..market.curve import (
     value_after,
 )
 from ..support.arrays import as_array, namespace
-from ..support.checks import NON_NEGATIVE, Condition, Domain
+from ..support.checks import NON_NEGATIVE, Domain
 from ..support.host import numpy_unless_traced
 from ..support.maths import by_row, inner, matmul
 from ..support.settings import with_usual_promotion
 from ..support.types import ANY_RANK, EitherArray, Numbers, Scalar
-from .correlation import as_correlation, correlation_conditions, correlation_domain, lower_root
+from .correlation import as_correlation, correlation_domain, lower_root
 from .model import BOND_PRICES, FittedToCurve, Normals, NormalStep, State, average_decay
 
 # The covariances' closed forms cancel to nothing under weak reversion, so they are integrated by
 # Gauss's rule. Cubing crowds its nodes near 0, where a quick reversion is soon over.
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _RULE = np.stack([((_ROOTS + 1) / 2) ** 3, 1.5 * ((_ROOTS + 1) / 2) ** 2 * _WEIGHTS])
-# From this size on, a short rate's volatility is likely to be a percentage or in basis points.
-_UNLIKELY_VOLATILITY = 0.2
 _ROUGH_STEPS = 16
 
 
@@ -66,6 +64,8 @@ class HullWhite(FittedToCurve):
     correlation: Float[Array, "..."] = eqx.field(default=0.0)
 
     vectorized: ClassVar[bool] = True
+    _unlikely_sizes: ClassVar = {"volatility": 0.2}
+    _correlation_field = "correlation"
 
     def __init__(
         self,
@@ -90,14 +90,6 @@ class HullWhite(FittedToCurve):
     def domains(self) -> Mapping[str, Domain]:
         correlation = correlation_domain(self.correlation, self.assets)
         return {"volatility": NON_NEGATIVE, "correlation": correlation}
-
-    def conditions(self) -> Iterator[Condition]:
-        yield from super().conditions()
-        yield from correlation_conditions(self.correlation)
-
-    @property
-    def _unlikely_sizes(self) -> Mapping[str, float]:
-        return {**super()._unlikely_sizes, "volatility": _UNLIKELY_VOLATILITY}
 
     @property
     def assets(self) -> int:

@@ -27,7 +27,6 @@ from ..support.settings import with_usual_promotion
 from ..support.types import ANY_RANK, TIME_ROUNDING, Count, EitherArray, Numbers, Scalar
 from .correlation import (
     as_correlation,
-    correlation_conditions,
     correlation_domain,
     has_leading_components,
     principal_loadings,
@@ -77,6 +76,8 @@ class LiborMarket(Model):
     _rank: int = eqx.field(static=True, init=False, repr=False)
 
     vectorized: ClassVar[bool] = True
+    _unlikely_sizes: ClassVar = {"forwards": UNLIKELY_RATE, "volatility": UNLIKELY_VOLATILITY}
+    _correlation_field = "correlation"
 
     def __init__(
         self,
@@ -113,7 +114,6 @@ class LiborMarket(Model):
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
-        yield from correlation_conditions(self.correlation)
         yield Condition(
             "times must start at 0, and go on",
             lambda _, t: (t[0] == 0) & (t[-1] > 0),
@@ -143,10 +143,6 @@ class LiborMarket(Model):
                 lambda _, matrix: has_leading_components(matrix, self.assets, self._rank),
                 (self.correlation,),
             )
-
-    @property
-    def _unlikely_sizes(self) -> Mapping[str, float]:
-        return {"forwards": UNLIKELY_RATE, "volatility": UNLIKELY_VOLATILITY}
 
     @property
     def assets(self) -> int:

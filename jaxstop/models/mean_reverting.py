@@ -1,6 +1,5 @@
 """A mean-reverting log price, as used for energy."""
 
-from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..market.curve import Curve, TermStructure, as_term, integral, is_flat, knots, value_after
 from ..support.arrays import as_array
-from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
+from ..support.checks import NON_NEGATIVE, POSITIVE
 from ..support.maths import safe_sqrt
 from ..support.settings import with_usual_promotion
 from ..support.types import Numbers, Scalar
@@ -37,6 +36,13 @@ class MeanReverting(Model):
 
     positive: ClassVar[bool] = True
     vectorized: ClassVar[bool] = True
+    domains: ClassVar = {
+        "spot": POSITIVE,
+        "volatility": NON_NEGATIVE,
+        "mean_reversion": NON_NEGATIVE,
+        "long_price": POSITIVE,
+    }
+    _unlikely_sizes: ClassVar = {"volatility": UNLIKELY_ENERGY_VOLATILITY}
 
     def __init__(
         self,
@@ -51,19 +57,6 @@ class MeanReverting(Model):
         self.volatility = as_term("volatility", volatility)
         self.mean_reversion = as_array("mean_reversion", mean_reversion)
         self.long_price = as_term("long_price", long_price)
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {
-            "spot": POSITIVE,
-            "volatility": NON_NEGATIVE,
-            "mean_reversion": NON_NEGATIVE,
-            "long_price": POSITIVE,
-        }
-
-    @property
-    def _unlikely_sizes(self) -> Mapping[str, float]:
-        return {**super()._unlikely_sizes, "volatility": UNLIKELY_ENERGY_VOLATILITY}
 
     @property
     def homogeneous(self) -> bool:

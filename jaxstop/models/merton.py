@@ -1,6 +1,5 @@
 """Merton's jump diffusion."""
 
-from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 from ..backend.fusion import unfused
 from ..market.curve import Curve, TermStructure, as_term, deviation_over, integral, is_flat
 from ..support.arrays import as_array, concrete
-from ..support.checks import NON_NEGATIVE, POSITIVE, Domain
+from ..support.checks import NON_NEGATIVE, POSITIVE
 from ..support.maths import safe_log
 from ..support.settings import with_usual_promotion
 from ..support.types import Numbers, Scalar
@@ -52,6 +51,15 @@ class Merton(Model):
 
     positive: ClassVar[bool] = True
     vectorized: ClassVar[bool] = True
+    _unlikely_sizes: ClassVar = {"volatility": UNLIKELY_VOLATILITY}
+    factors = 3
+    _has_jumps = True
+    domains: ClassVar = {
+        "spot": POSITIVE,
+        "volatility": NON_NEGATIVE,
+        "jump_intensity": NON_NEGATIVE,
+        "jump_std": NON_NEGATIVE,
+    }
 
     def __init__(
         self,
@@ -70,19 +78,6 @@ class Merton(Model):
         self.jump_mean = as_array("jump_mean", jump_mean)
         self.jump_std = as_array("jump_std", jump_std)
         self.dividend_yield = as_term("dividend_yield", dividend_yield)
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        names = ("volatility", "jump_intensity", "jump_std")
-        return {"spot": POSITIVE} | dict.fromkeys(names, NON_NEGATIVE)
-
-    @property
-    def _unlikely_sizes(self) -> Mapping[str, float]:
-        return {**super()._unlikely_sizes, "volatility": UNLIKELY_VOLATILITY}
-
-    @property
-    def factors(self) -> int:
-        return 3
 
     @property
     def homogeneous(self) -> bool:
@@ -117,10 +112,6 @@ class Merton(Model):
         many = jnp.exp(jumps * safe_log(ratio))
         likelihood = jnp.where(jumps == 1, ratio, many) * jnp.exp(drawn - expected)
         return super().discount(start, end, state, normals) * likelihood
-
-    @property
-    def _has_jumps(self) -> bool:
-        return True
 
     def _normal_step(self, start: Scalar, end: Scalar, prices: Array) -> NormalStep:
         variance = integral(self.volatility, start, end, power=2)

@@ -18,7 +18,7 @@ from ..market.curve import Curve, TermStructure, integral, merged
 from ..support.arrays import as_array, namespace
 from ..support.checks import Checked, Condition, in_years, make_arrays, no_percentage
 from ..support.types import EitherArray, Flag, Numbers, Scalar
-from .correlation import CorrelationRoot
+from .correlation import CorrelationRoot, correlation_conditions
 
 State = Float[Array, "size *paths"]
 Normals = Float[Array, "factors *paths"]
@@ -69,6 +69,24 @@ class PriceSource(Checked):
     def assets(self) -> int: ...
 
     @property
+    def bond_inputs(self) -> int:
+        """How many leading prices any `bond_prices` reads. More than one come as rows."""
+        return 1
+
+    @property
+    def _rate_periods(self) -> Array | None:
+        """If the prices are forward rates, the edges of their periods."""
+        return None
+
+    def _asset_moments(self, horizon: Scalar) -> AssetMoments | None:
+        """How the assets move up to `horizon`; None leaves that to a pilot simulation."""
+        return None
+
+    def _stated_deviation(self, times: Array) -> Scalar | None:
+        """The largest deviation of an asset between the first and the last time, if known."""
+        return None
+
+    @property
     def _only_times(self) -> Array | None:
         """The times at which there are prices, or None if there are at any."""
         return None
@@ -104,6 +122,10 @@ class Model(PriceSource):
     vectorized: ClassVar[bool] = False
     # The field that holds a forward curve, if delta and gamma shift that and not today's state.
     _forward_field: ClassVar[str | None] = None
+    # The field that holds the correlation of its Brownian motions.
+    _correlation_field: ClassVar[str | None] = None
+    # For each field that is a fraction, the size from which it looks like a percentage.
+    _unlikely_sizes: ClassVar[Mapping[str, float]] = {}
 
     def __check_init__(self) -> None:
         make_arrays(self)
@@ -150,11 +172,6 @@ class Model(PriceSource):
         return None
 
     @property
-    def bond_inputs(self) -> int:
-        """How many leading prices any `bond_prices` reads. More than one come as rows."""
-        return 1
-
-    @property
     def assets(self) -> int:
         """How many leading entries of the state a payoff sees."""
         spot = getattr(self, "spot", None)
@@ -176,12 +193,18 @@ class Model(PriceSource):
         steps = [model.max_step for model in self._inner_models if model.max_step is not None]
         return functools.reduce(namespace(steps).minimum, steps) if steps else None
 
+    def conditions(self) -> Iterator[Condition]:
+        yield from super().conditions()
+        if name := self._correlation_field:
+            yield from correlation_conditions(getattr(self, name), name)
+
     def _reaches(self, name: str, times: Array) -> Iterator[Condition]:
         for model in self._inner_models:
             yield from model._reaches(name, times)
 
     def _expectations(self) -> Iterator[Condition]:
-        for name, size in self._unlikely_sizes.items():
+        rates = {"rate": UNLIKELY_RATE, "dividend_yield": UNLIKELY_RATE}
+        for name, size in {**rates, **self._unlikely_sizes}.items():
             value = getattr(self, name, None)
             value = value.values if isinstance(value, Curve) else value
             if isinstance(value, EitherArray):
@@ -193,11 +216,6 @@ class Model(PriceSource):
                 yield in_years("the dividends' times", part.times)
             elif isinstance(part, Model):
                 yield from part._expectations()
-
-    @property
-    def _unlikely_sizes(self) -> Mapping[str, float]:
-        """For each field that is a fraction, the size from which it looks like a percentage."""
-        return {"rate": UNLIKELY_RATE, "dividend_yield": UNLIKELY_RATE}
 
     @property
     def _dividend_times(self) -> Array | None:
@@ -227,11 +245,6 @@ class Model(PriceSource):
     @property
     def _has_jumps(self) -> bool:
         return False
-
-    @property
-    def _rate_periods(self) -> Array | None:
-        """If the prices are forward rates, the edges of their periods."""
-        return None
 
     def _mandatory_times(self) -> list[Array]:
         """Times that a step must end on, and not straddle. Dividend times are added to them."""
@@ -276,14 +289,6 @@ class Model(PriceSource):
         if self._forward_field is None:
             return to_prices
         return jnp.reshape(jnp.asarray(_parallel_shift(gradient, self._forward_field)), 1)
-
-    def _asset_moments(self, horizon: Scalar) -> AssetMoments | None:
-        """How the assets move up to `horizon`; None leaves that to a pilot simulation."""
-        return None
-
-    def _stated_deviation(self, times: Array) -> Scalar | None:
-        """The largest deviation of an asset between the first and the last time, if known."""
-        return None
 
     def _discount_deviation(self, maturity: Scalar) -> Scalar | None:
         """If rates can go far below 0: the standard deviation of the log discount to a maturity."""

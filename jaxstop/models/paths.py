@@ -1,6 +1,6 @@
 """Paths simulated elsewhere."""
 
-from collections.abc import Iterator, Mapping
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..market.curve import Curve, TermStructure, as_term
 from ..support.arrays import as_array
-from ..support.checks import NON_NEGATIVE, POSITIVE, Condition, Domain, as_count, increasing
+from ..support.checks import NON_NEGATIVE, POSITIVE, as_count
 from ..support.types import Count, Numbers
 from .model import PriceSource
 
@@ -31,6 +31,9 @@ class Paths(PriceSource):
     rate: TermStructure | None
     discount_factors: Float[Array, "..."] | None
     fitting_paths: int = eqx.field(static=True)
+
+    domains: ClassVar = {"times": NON_NEGATIVE, "discount_factors": POSITIVE}
+    _increasing_fields = ("times",)
 
     def __init__(
         self,
@@ -70,11 +73,3 @@ class Paths(PriceSource):
     @property
     def _only_times(self) -> Array:
         return self.times
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"times": NON_NEGATIVE, "discount_factors": POSITIVE}
-
-    def conditions(self) -> Iterator[Condition]:
-        yield from super().conditions()
-        yield increasing("times", self.times)

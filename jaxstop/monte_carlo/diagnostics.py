@@ -24,6 +24,23 @@ _FEW_PATHS, _SMALL_SHARE = 200, 2e-3
 # A grid of levels that loses more than this share of the price casts doubt on it.
 _DOUBTFUL_LOSS = 2e-3
 
+_PATHS_MISSING = (
+    "the control variate does not average zero, so paths that matter are missing: use more paths, "
+    "and importance=True in the method"
+)
+_COARSE_LEVELS = (
+    f"the grid of levels loses over {_DOUBTFUL_LOSS:.1%} of the value: raise max_levels, or round "
+    "the volumes to multiples of one unit"
+)
+_NOTHING_PAID = (
+    "no path paid anything, so the price is 0 with no measure of its error: if the contract can "
+    "pay, use more paths, and importance=True in the method"
+)
+_FEW_CARRY = (
+    "a few paths carry the mean, so even its error is unreliable: use importance=True in the "
+    "method, or more paths"
+)
+
 
 class PathMeans(NamedTuple):
     """The price, and what else is measured on the same paths."""
@@ -99,32 +116,17 @@ def doubts(figures: PathMeans, known: KnownToday, paths: int) -> dict[str, Eithe
     side, sign = ("above", 1) if known.issuer_decides else ("below", -1)
     poor = f"the price is {side} the European value, so the policy is poor: {refit}"
     found = {poor: is_real(sign * premium.value, premium.stderr)} if known.has_european else {}
-    found |= {
-        "the control variate does not average zero, so paths that matter are missing: use more "
-        "paths, and importance=True in the method": is_real(
-            abs(control_variate.value), control_variate.stderr
-        ),
-        f"the grid of levels loses over {_DOUBTFUL_LOSS:.1%} of the value: raise max_levels, or "
-        "round the volumes to multiples of one unit": is_real(
-            abs(figures.grid_loss.value), figures.grid_loss.stderr
-        )
-        & (abs(figures.grid_loss.value) > _DOUBTFUL_LOSS * abs(price)),
-        "no path paid anything, so the price is 0 with no measure of its error: if the contract "
-        "can pay, use more paths, and importance=True in the method": (price == 0)
-        & (error == 0)
-        & (figures.randomness.value > 0)
-        & known.is_alive,
-    }
+    found[_PATHS_MISSING] = is_real(abs(control_variate.value), control_variate.stderr)
+    loss, is_random = abs(figures.grid_loss.value), figures.randomness.value > 0
+    is_large = loss > _DOUBTFUL_LOSS * abs(price)
+    found[_COARSE_LEVELS] = is_large & is_real(loss, figures.grid_loss.stderr)
+    found[_NOTHING_PAID] = (price == 0) & (error == 0) & is_random & known.is_alive
     if known.is_option:
+        is_below = (known.payoff_today > 0) & is_real(known.payoff_today - price, error)
+        found[f"the price is below the payoff today: {refit}"] = is_below
+        found[f"the price of an option is negative: {refit}"] = is_real(-price, 0 * error)
         carriers = min(_FEW_PATHS, _SMALL_SHARE * paths)
-        found |= {
-            f"the price is below the payoff today: {refit}": (known.payoff_today > 0)
-            & is_real(known.payoff_today - price, error),
-            f"the price of an option is negative: {refit}": is_real(-price, 0 * error),
-            "a few paths carry the mean, so even its error is unreliable: use importance=True in "
-            "the method, or more paths": (abs(price) < carriers**0.5 * error)
-            & is_real(error, 0 * error),
-        }
+        found[_FEW_CARRY] = (abs(price) < carriers**0.5 * error) & is_real(error, 0 * error)
     if gap is not None:
         found[GRIDS_APART] = is_real(abs(gap.value) - known.widest_gap * abs(price), gap.stderr)
     return found

@@ -16,7 +16,7 @@ from ..results.books import stacked
 from ..results.implied_volatility import BAD_QUOTE, ImpliedVolatility
 from ..results.price import Price
 from ..results.status import Status
-from ..support.arrays import all_to_device, as_array, is_traced
+from ..support.arrays import as_array, is_traced, to_device
 from ..support.checks import enforce, within
 from ..support.display import numbers
 
@@ -54,7 +54,7 @@ def _nan_if_none(
             return _on_paths(priced, model, contract, quote)
         except _NoVolatility as error:
             reason = str(error).rstrip(".")
-    nothing, status = all_to_device((np.array(np.nan), Status.flagging({reason: np.array(True)})))
+    nothing, status = to_device((np.array(np.nan), Status.flagging({reason: np.array(True)})))
     return ImpliedVolatility(nothing, nothing, status)
 
 
@@ -87,7 +87,7 @@ def _on_paths(
             f"The price {quote:g} does not depend on the volatility, so it implies none."
         )
     error = math.hypot(float(result) - quote, error) * volatility / slope
-    value, stderr = all_to_device((np.array(volatility), np.array(error)))
+    value, stderr = to_device((np.array(volatility), np.array(error)))
     return ImpliedVolatility(value, stderr, result.status)
 
 

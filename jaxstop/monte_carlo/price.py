@@ -88,10 +88,8 @@ def _figures(
     means, paths = found.sums.estimate(), found.sums.chunks.paths
     by_date = stop_gradient(found.by_date)[:, :dates]
     status = given | status_after(by_date[..., :CHECKS], means.value, policy)
-    figures, profile = (
-        PathMeans.of(status.guard(means)),
-        by_date[..., CHECKS + 1 :].sum(0).T / paths,
-    )
+    figures = PathMeans.of(status.guard(means))
+    profile = by_date[..., CHECKS + 1 :].sum(0).T / paths
     return figures, status.guard(profile), status.doubting(doubts(figures, found.known, paths))
 
 

@@ -32,14 +32,12 @@ class Accumulator(Payoff):
     update: Callable[..., Array]
     initial: Float[Array, "..."]
 
+    reads_every_date = True
+
     def __init__(self, payoff: MemoryFunction, update: MemoryFunction, initial: Numbers) -> None:
         self.payoff = as_function("payoff", payoff, "t", "x", "memory")
         self.update = as_function("update", update, "t", "x", "memory")
         self.initial = as_array("initial", initial, 1)
-
-    @property
-    def reads_every_date(self) -> bool:
-        return True
 
     def initial_memory(self, assets: int) -> Float[Array, " memory"]:
         return self.initial.ravel()

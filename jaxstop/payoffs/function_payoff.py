@@ -19,7 +19,7 @@ from ..models.model import Model, PriceSource
 from ..support.arrays import as_array, each_path, stop_gradient
 from ..support.checks import as_flag
 from ..support.types import EitherArray, Numbers, Scalar
-from .payoff import Constant, Memory, Payoff, Prices
+from .payoff import Constant, Memory, Payoff, Prices, forwarded
 from .vanilla import Vanilla
 
 PayoffLike: TypeAlias = Payoff | Callable[[Array, Array], ArrayLike]
@@ -41,6 +41,8 @@ class FunctionPayoff(Payoff):
     function: Callable[..., Array]
     smooth: bool = eqx.field(static=True, default=False)
 
+    is_smooth = forwarded("smooth")
+
     def __init__(
         self, function: Callable[[Array, Array], ArrayLike], *, smooth: bool = False
     ) -> None:
@@ -48,10 +50,6 @@ class FunctionPayoff(Payoff):
             raise ValueError(f"{type(function).__name__} is a payoff already; give it as it is.")
         self.function = as_function("function", function, "t", "x")
         self.smooth = as_flag("smooth", smooth)
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.smooth
 
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
         return on_paths(self.function, (time,), prices)

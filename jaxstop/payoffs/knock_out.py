@@ -15,7 +15,7 @@ from ..support.derivatives import crossing
 from ..support.maths import safe_divide
 from ..support.types import EitherArray, Index, Numbers, Scalar
 from .function_payoff import PayoffLike, as_payoff
-from .payoff import Barriers, Memory, Payoff, Prices, Wrapper
+from .payoff import Barriers, Memory, Payoff, Prices, Wrapper, forwarded
 
 # A barrier's derivative is read off paths this close to it, in deviations of their distance.
 _BARRIER_WIDTH = 0.1
@@ -36,6 +36,11 @@ class KnockOut(Wrapper):
     upper: Float[Array, "..."] | None
     lower: Float[Array, "..."] | None
     continuous: bool = eqx.field(static=True, default=False)
+
+    amount = forwarded("payoff.amount")
+    signed_amount = forwarded("payoff.signed_amount")
+    initial_memory = forwarded("payoff.initial_memory")
+    remember = forwarded("payoff.remember")
 
     def __init__(
         self,
@@ -88,18 +93,6 @@ class KnockOut(Wrapper):
 
     def dated_barriers(self) -> Barriers:
         return _nearest(self.payoff.dated_barriers(), {} if self.continuous else self._barriers())
-
-    def signed_amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
-        return self.payoff.signed_amount(time, prices, memory)
-
-    def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
-        return self.payoff.amount(time, prices, memory)
-
-    def initial_memory(self, assets: int) -> Float[EitherArray, " memory"]:
-        return self.payoff.initial_memory(assets)
-
-    def remember(self, date: Index, time: Scalar, prices: Prices, memory: Memory) -> Array:
-        return self.payoff.remember(date, time, prices, memory)
 
     def _barriers(self) -> Barriers:
         levels = {1: self.upper, -1: self.lower}

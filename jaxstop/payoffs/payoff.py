@@ -1,11 +1,12 @@
 """The base class of all payoffs."""
 
 import abc
+import operator
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..support.arrays import as_array, real
 from ..support.checks import Checked
@@ -114,24 +115,17 @@ class Payoff(Checked):
 class Formula(Payoff):
     """A payoff that is continuous, and grows at most linearly in a known function of the prices."""
 
-    @property
-    def is_smooth(self) -> bool:
-        return True
-
-    @property
-    def is_opaque(self) -> bool:
-        return False
+    is_smooth = True
+    is_opaque = False
 
 
 class Constant(Formula):
     value: Float[Array, "..."]
 
+    is_bounded = True
+
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
         return jnp.broadcast_to(self.value, prices.shape[1:])
-
-    @property
-    def is_bounded(self) -> bool:
-        return True
 
 
 class Spot(Formula):
@@ -145,32 +139,25 @@ class Spot(Formula):
             raise ValueError(f"The contract trades one asset, but the model has {assets}.")
 
 
+def forwarded(path: str) -> PyTree:
+    """A member that is read from a field, or from a part of one, such as "payoff.is_smooth"."""
+    return property(operator.attrgetter(path))
+
+
 class Wrapper(Payoff):
     """A payoff made from another one, by watching the prices on every date."""
 
     payoff: Payoff
 
+    is_bounded = forwarded("payoff.is_bounded")
+    is_smooth = forwarded("payoff.is_smooth")
+    is_opaque = forwarded("payoff.is_opaque")
+    check_assets = forwarded("payoff.check_assets")
+    core = forwarded("payoff.core")
+
     @property
     def reads_every_date(self) -> bool:
         return True
-
-    @property
-    def is_bounded(self) -> bool:
-        return self.payoff.is_bounded
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.payoff.is_smooth
-
-    @property
-    def is_opaque(self) -> bool:
-        return self.payoff.is_opaque
-
-    def check_assets(self, assets: int) -> None:
-        self.payoff.check_assets(assets)
-
-    def core(self) -> Payoff:
-        return self.payoff.core()
 
     def staged(self, assets: int) -> Payoff:
         return eqx.tree_at(lambda wrapper: wrapper.payoff, self, self.payoff.staged(assets))

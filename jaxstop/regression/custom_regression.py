@@ -14,8 +14,9 @@ from ..backend.interpreter import on_paths
 from ..backend.staging import example
 from ..support.checks import make_arrays
 from .bases.basis import Basis
+from .bases.hermite import Hermite
 from .designs.design import Design, FitSetup
-from .regression import NonlinearRegression
+from .regression import Regression
 from .solvers.basis_matrix import Targets
 from .solvers.regressor import LaterFit, Points, Regressor, Sample
 
@@ -67,11 +68,13 @@ class CustomRegressor(Regressor):
         return CustomFit(function if self.starts_warm else staged)
 
 
-class CustomRegression(NonlinearRegression):
+class CustomRegression(Regression):
     """Subclass this, with a `fit`, to regress in your own way. It needs no basis.
 
     Its points lie along the model's paths, unless it has a field `measure` that holds one.
     """
+
+    default_basis = Hermite(degree=0, payoff=True)
 
     def __check_init__(self) -> None:
         make_arrays(self)

@@ -1,15 +1,14 @@
 """Least squares along the model's own paths."""
 
-from collections.abc import Mapping
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..support.arrays import as_array
-from ..support.checks import NON_NEGATIVE, Domain, as_count, as_flag
+from ..support.checks import NON_NEGATIVE, as_count, as_flag
 from ..support.types import Count, Numbers
 from .bases.basis import Basis
-from .designs.along_paths import AlongPaths
 from .designs.design import Design, FitSetup
 from .regression import MOST_RESIDUAL_PASSES, Regression
 from .solvers.linear import NormalEquations
@@ -36,6 +35,8 @@ class LeastSquares(Regression):
     residual_passes: int = eqx.field(static=True)
     clip: bool = eqx.field(static=True, default=False)
 
+    domains: ClassVar = {"dispersion": NON_NEGATIVE}
+
     def __init__(
         self,
         *,
@@ -49,10 +50,6 @@ class LeastSquares(Regression):
         self.dispersion = None if dispersion is None else as_array("dispersion", dispersion)
         self.residual_passes = as_count("residual_passes", residual_passes, 0, MOST_RESIDUAL_PASSES)
 
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"dispersion": NON_NEGATIVE}
-
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
         regressor = NormalEquations(basis, self.in_the_money, self.residual_passes, self.clip)
-        return AlongPaths(setup, self.dispersion), regressor
+        return self._design(setup, self.dispersion), regressor

@@ -1,8 +1,7 @@
 """Where pseudo regression places its points."""
 
 import abc
-from collections.abc import Mapping
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -17,7 +16,7 @@ from ..core.process import Process, own_side
 from ..samplers.draws import Draws
 from ..samplers.independent import Independent
 from ..support.arrays import as_array, concrete, pick, real
-from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, Domain, as_count
+from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, as_count
 from ..support.host import resized
 from ..support.settings import with_usual_promotion
 from ..support.types import Count, Flag, Index, Numbers
@@ -66,12 +65,10 @@ class Simulated(Measure):
 
     dispersion: Float[Array, "..."] | None
 
+    domains: ClassVar = {"dispersion": NON_NEGATIVE}
+
     def __init__(self, dispersion: Numbers | None = 0.3) -> None:
         self.dispersion = None if dispersion is None else as_array("dispersion", dispersion)
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"dispersion": NON_NEGATIVE}
 
     def draw(
         self, process: Process, date: Index, pooled: Flag, draws: Draws, batch: Batch
@@ -94,6 +91,8 @@ class Gaussian(Measure):
     mean: Float[Array, "..."]
     std: Float[Array, "..."]
 
+    domains: ClassVar = {"std": POSITIVE}
+
     def __init__(self, mean: Numbers, std: Numbers) -> None:
         self.mean = as_array("mean", mean, 2)
         self.std = as_array("std", std, 2)
@@ -104,10 +103,6 @@ class Gaussian(Measure):
 
     @abc.abstractmethod
     def _prices(self, coordinates: Array) -> Array: ...
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"std": POSITIVE}
 
     @property
     def varies_by_date(self) -> bool:
@@ -179,9 +174,7 @@ class LogNormal(Gaussian):
 
     __init__ = Gaussian.__init__
 
-    @property
-    def coordinates(self) -> Features:
-        return LogPrices()
+    coordinates = LogPrices()
 
     def _prices(self, coordinates: Array) -> Array:
         return jnp.exp(coordinates)
@@ -198,9 +191,7 @@ class Normal(Gaussian):
 
     __init__ = Gaussian.__init__
 
-    @property
-    def coordinates(self) -> Features:
-        return RawPrices()
+    coordinates = RawPrices()
 
     def _prices(self, coordinates: Array) -> Array:
         return coordinates

@@ -1,17 +1,18 @@
 """Regression by a small neural network."""
 
-from collections.abc import Mapping
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..support.arrays import as_array
-from ..support.checks import NON_NEGATIVE, POSITIVE, Domain, as_count, as_flag
+from ..support.checks import NON_NEGATIVE, POSITIVE, as_count, as_flag
 from ..support.types import Count, Numbers
 from .bases.basis import Basis
+from .bases.hermite import Hermite
 from .designs.design import Design, FitSetup
 from .measures import Measure
-from .regression import NonlinearRegression
+from .regression import Regression
 from .solvers.linear import NormalEquations
 from .solvers.network_fit import Training
 from .solvers.regressor import Regressor
@@ -19,7 +20,7 @@ from .solvers.regressor import Regressor
 _MOST_WIDTH, _MOST_DEPTH = 1024, 16
 
 
-class Network(NonlinearRegression):
+class Network(Regression):
     """A small neural network of the features and the payoff, for when no polynomial suits.
 
     Each date's training starts from the later date's weights. The method's basis is fitted beside
@@ -45,6 +46,9 @@ class Network(NonlinearRegression):
     in_the_money: bool = eqx.field(static=True)
     dispersion: Float[Array, "..."] | None
 
+    default_basis = Hermite(degree=0, payoff=True)
+    domains: ClassVar = {"dispersion": NON_NEGATIVE, "learning_rate": POSITIVE}
+
     def __init__(
         self,
         measure: Measure | None = None,
@@ -67,10 +71,6 @@ class Network(NonlinearRegression):
         self.learning_rate = as_array("learning_rate", learning_rate)
         self.in_the_money = as_flag("in_the_money", in_the_money)
         self.dispersion = None if dispersion is None else as_array("dispersion", dispersion)
-
-    @property
-    def domains(self) -> Mapping[str, Domain]:
-        return {"dispersion": NON_NEGATIVE, "learning_rate": POSITIVE}
 
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
         least_squares = NormalEquations(basis, self.in_the_money, 0, clip=basis.standardized)

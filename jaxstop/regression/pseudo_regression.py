@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,13 +10,13 @@ from jaxtyping import Array, Float
 from ..core.process import Process
 from ..core.simulation import simulation_of
 from ..support.arrays import as_array
-from ..support.checks import Condition, as_count, as_flag, require_type
+from ..support.checks import Condition, as_count, as_flag
 from ..support.types import Count, Flag, Index, Numbers
 from .bases.basis import Basis
 from .designs.design import Design, FitSetup
 from .designs.from_measure import FromMeasure
 from .features.features import Features
-from .measures import Gaussian, Measure, Simulated, is_homogeneous
+from .measures import Gaussian, Measure, Simulated
 from .regression import MOST_RESIDUAL_PASSES, Regression
 from .solvers.basis_matrix import BasisMatrix
 from .solvers.gram import InverseGram
@@ -68,7 +67,6 @@ class PseudoRegression(Regression):
         clip: bool = False,
     ) -> None:
         self.measure = Simulated() if measure is None else measure
-        require_type("measure", self.measure, Measure, "a LogNormal, Normal or Simulated")
         self.gram = None if gram is None else as_array("gram", gram, 2)
         if gram is not None and (sample_gram or in_the_money or clip):
             raise ValueError(
@@ -99,12 +97,8 @@ class PseudoRegression(Regression):
             return self.measure.coordinates
         return super().natural_features(positive)
 
-    def sized_for(self, dates: int, length: int, assets: int) -> Self:
-        measure = self.measure.sized_for(dates, length, assets)
-        return eqx.tree_at(lambda regression: regression.measure, self, measure)
-
     def pools_dates(self, process: Process) -> Flag:
-        return self.reuse and not self.measure.varies_by_date and is_homogeneous(process)
+        return self.reuse and super().pools_dates(process)
 
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
         simulation_of(setup.process.market, "PseudoRegression chooses where paths start")

@@ -1,7 +1,7 @@
 """The base class of regressions. Each pairs a design, which supplies points, with a solver."""
 
 import abc
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import Array
@@ -11,7 +11,6 @@ from ..core.simulation import simulation_of
 from ..support.checks import Checked, require_type
 from ..support.types import Flag
 from .bases.basis import Basis
-from .bases.hermite import Hermite
 from .designs.along_paths import AlongPaths
 from .designs.design import Design, FitSetup
 from .designs.from_measure import FromMeasure
@@ -25,12 +24,12 @@ MOST_RESIDUAL_PASSES = 100
 class Regression(Checked):
     """The base class of regressions, for annotations. To write one, use `CustomRegression`."""
 
+    # The basis that serves if a method names none. None means that it must.
+    default_basis: ClassVar[Basis | None] = None
+
     @abc.abstractmethod
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
         """Where the points come from, and how they are fitted."""
-
-    def default_basis(self) -> Basis:
-        raise ValueError(f"{type(self).__name__} needs a basis, such as Hermite(degree=3).")
 
     def natural_features(self, positive: bool) -> Features:
         """What a polynomial sees if the method names no features."""
@@ -38,31 +37,19 @@ class Regression(Checked):
 
     def sized_for(self, dates: int, length: int, assets: int) -> Self:
         """Checked against a problem, and with any rows by date padded to `length`."""
-        return self
-
-    def pools_dates(self, process: Process) -> Flag:
-        """Whether one set of draws serves every date."""
-        return False
-
-
-class NonlinearRegression(Regression):
-    """Its points come from a field `measure`, or without one from the model's own paths."""
-
-    def default_basis(self) -> Basis:
-        return Hermite(degree=0, payoff=True)
-
-    def sized_for(self, dates: int, length: int, assets: int) -> Self:
         if self._measure is None:
             return self
         measure = self._measure.sized_for(dates, length, assets)
         return eqx.tree_at(lambda regression: regression.measure, self, measure)
 
     def pools_dates(self, process: Process) -> Flag:
+        """Whether one set of draws serves every date."""
         measure = self._measure
         return measure is not None and not measure.varies_by_date and is_homogeneous(process)
 
     @property
     def _measure(self) -> Measure | None:
+        """Points are drawn from a field `measure`, or without one they lie along the paths."""
         return getattr(self, "measure", None)
 
     def _design(self, setup: FitSetup, dispersion: Array | None = None) -> Design:

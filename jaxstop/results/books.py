@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from ..backend.user_code import has_user_code
 from ..contracts.contract import Contract
 from ..support.arrays import namespace
-from ..support.host import numpy_unless_traced
+from ..support.host import entries_of, numpy_unless_traced
 from ..support.types import Tree
 from .policy import Policy
 from .status import Status, end_to_end
@@ -42,11 +42,6 @@ class Policies(eqx.Module, Sequence[Policy]):
         """A user's function may not pickle, and must not keep a book's figures from doing so."""
         is_plain = not has_user_code((self.entries, getattr(self.fit, "args", None)))
         return (Policies, (self.entries, self.fit)) if is_plain else (type(None), ())
-
-
-@numpy_unless_traced
-def entries_of(tree: Tree, index: PyTree) -> Tree:
-    return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf[index]), tree)
 
 
 @numpy_unless_traced

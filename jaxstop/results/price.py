@@ -1,12 +1,11 @@
 """What `price` returns."""
 
-import abc
 import dataclasses
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..backend.staging import staged_in
@@ -14,7 +13,7 @@ from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..support.arrays import namespace, to_device
 from ..support.display import Rows, numbers
-from ..support.host import numpy_unless_traced
+from ..support.host import numpy_call, numpy_unless_traced
 from ..support.settings import with_usual_promotion
 from ..support.types import EitherArray
 from .estimate import Estimate
@@ -23,14 +22,6 @@ from .status import Status
 
 # A premium this many standard errors below zero is no accident; nor is one past this rounding.
 _SIGNIFICANT_ERRORS, _ROUNDING = 3.5, 1e-5
-
-
-class LazyProfile(eqx.Module):
-    """What it takes to find a price's figures by date, which are not worth finding unasked."""
-
-    @abc.abstractmethod
-    def by_date(self) -> Float[Array, "figures dates"]:
-        """The chance of exercise, and then any level and cash flow. The dates may be padded."""
 
 
 class Price(Estimate):
@@ -60,7 +51,8 @@ class Price(Estimate):
 
     european: Estimate | None
     premium: Estimate | None
-    _profile: Float[Array, "..."] | LazyProfile | None
+    # The chance of exercise by date, and then any level and cash flow; or how to find them.
+    _profile: Float[Array, "..."] | Partial | None
     policy: Policy | None
     status: Status
     total: Estimate | None = None
@@ -91,16 +83,16 @@ class Price(Estimate):
 
     def _by_date(self, row: int) -> Float[Array, "..."] | None:
         rows = self._rows_by_date()
-        return None if rows is None or row >= rows.shape[-2] else _row_of(rows, row)
+        return None if rows is None or row >= rows.shape[-2] else numpy_call(np.take, rows, row, -2)
 
     def _rows_by_date(self) -> Float[Array, "..."] | None:
-        if not isinstance(self._profile, LazyProfile):
+        if not isinstance(self._profile, Partial):
             return self._profile
         assert self.policy is not None
         count = self.policy.dates.shape[-1]
 
-        def find(profile: LazyProfile, status: Status) -> Array:
-            return status.guard(profile.by_date()[:, :count])
+        def find(profile: Partial, status: Status) -> Array:
+            return status.guard(profile()[:, :count])
 
         for _ in self.value.shape:  # The axes of any `vmap` that made this result.
             find = jax.vmap(find)
@@ -125,20 +117,14 @@ class Price(Estimate):
             rows.append(("total", self.total._text()))
         if self.policy is None:
             return rows + self.status.rows()
-        if not isinstance(self._profile, LazyProfile):
+        if not isinstance(self._profile, Partial):
             chances = np.asarray(self.exercise_probability)
             rows.append(("exercise by date", numbers(chances.round(4))))
         return rows + self.policy._footer(self.status)
 
 
 @numpy_unless_traced
-def _row_of(rows: EitherArray, row: int) -> Array:
-    return namespace(rows).take(rows, row, -2)
-
-
-@numpy_unless_traced
 def _is_loss(premium: Estimate, european: EitherArray, issuer_decides: bool) -> Array:
     gain = -premium.value if issuer_decides else premium.value
-    return gain < -_SIGNIFICANT_ERRORS * premium.stderr - _ROUNDING * namespace(european).abs(
-        european
-    )
+    rounding = _ROUNDING * namespace(european).abs(european)
+    return gain < -_SIGNIFICANT_ERRORS * premium.stderr - rounding

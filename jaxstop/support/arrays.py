@@ -53,16 +53,11 @@ def as_array(name: str, value: object, max_rank: int = 0) -> Array:
         raise ValueError(f"{name} must be {wanted}, got shape {array.shape}.")
     if is_traced(array):
         return jnp.asarray(array, real())
-    return all_to_device(array.astype(float), committed_device(value))
+    return to_device(array.astype(float), committed_device(value))
 
 
-def to_device(array: EitherArray | np.number) -> Array:
-    """A JAX array that stays concrete under jit, so it can be checked and can size a grid."""
-    return all_to_device(array)
-
-
-def all_to_device(tree: PyTree, device: jax.Device | None = None) -> PyTree:
-    """`to_device` for every array of a tree, in one transfer, onto `device` if it is given."""
+def to_device(tree: PyTree, device: jax.Device | None = None) -> PyTree:
+    """JAX arrays that stay concrete under jit, so that they can be checked and can size a grid."""
     leaves, structure = jax.tree.flatten(tree)
     places = [n for n, leaf in enumerate(leaves) if isinstance(leaf, EitherArray | np.generic)]
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):

@@ -6,7 +6,7 @@ import operator
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import UnionType
-from typing import NamedTuple, SupportsIndex, cast
+from typing import ClassVar, NamedTuple, SupportsIndex, cast
 
 import equinox as eqx
 import numpy as np
@@ -136,15 +136,14 @@ def make_arrays(module: eqx.Module) -> None:
 class Checked(eqx.Module):
     """A module whose array fields must be finite and inside their domains."""
 
+    # The fields that may be infinite, and the lists of times that must increase.
+    _limit_fields: ClassVar[tuple[str, ...]] = ()
+    _increasing_fields: ClassVar[tuple[str, ...]] = ()
+
     @property
     def domains(self) -> Mapping[str, Domain]:
         """The closed interval allowed for each field that has one."""
         return {}
-
-    @property
-    def _limit_fields(self) -> tuple[str, ...]:
-        """The fields that may be infinite."""
-        return ()
 
     def conditions(self) -> Iterator[Condition]:
         for field in dataclasses.fields(self):
@@ -156,6 +155,8 @@ class Checked(eqx.Module):
             if is_number and (field.name in self.domains or not field.metadata.get("static")):
                 check = valid_limit if field.name in self._limit_fields else within
                 yield check(field.name, value, self.domains.get(field.name, ANY))
+            if is_number and field.name in self._increasing_fields:
+                yield increasing(field.name, value)
 
     def levels(self) -> Array | None:
         """The numbers to which an owner's domain applies, when this stands in for a number."""

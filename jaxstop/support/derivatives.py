@@ -1,5 +1,6 @@
 """Pieces whose value is trivial and whose derivative carries the meaning."""
 
+import functools
 from typing import NoReturn
 
 import equinox as eqx
@@ -16,6 +17,10 @@ JUMP_MESSAGE = (
     "The payoff jumps, and a derivative taken along paths would miss the jump. Replace it by "
     "a steep ramp, such as jnp.clip((x[0] - strike) / width + 0.5, 0, 1), or use "
     "jaxstop.KnockOut for a barrier."
+)
+_SECOND_ORDER = (
+    "Second derivatives of a Monte Carlo price cannot be taken by autodiff, because the paths are "
+    "kinked where they stop. Use jaxstop.greeks(...).gamma."
 )
 
 
@@ -52,45 +57,24 @@ def _first_order_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     if concrete(jumps):
         raise NotImplementedError(JUMP_MESSAGE)
     change = sum((0 * change.sum() for change in tangents[2]), tangents[0])
-    return value, change * jnp.where(jumps > 0, jnp.nan, _one(value))
+    return value, change * jnp.where(jumps > 0, jnp.nan, _one(value, _SECOND_ORDER))
 
 
-def held_fixed(tree: PyTree) -> PyTree:
-    """The times of an exposure, raising if any is differentiated."""
-    return jax.tree.map(lambda x: _fixed(x) if is_traced(x) else x, tree)
-
-
-@jax.custom_jvp
-def _fixed(value: Array) -> Array:
-    return value
-
-
-@_fixed.defjvp
-def _refuse_to_move(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> NoReturn:
-    raise NotImplementedError(
-        "An exposure has no derivative in its times, its quantile or a contract's dates, since it "
-        "jumps where they pass each other. Differentiate in the other numbers alone."
-    )
-
-
-def undifferentiable(tree: PyTree) -> PyTree:
-    """The tree, raising if anything in it is differentiated."""
+def undifferentiable(tree: PyTree, reason: str = _SECOND_ORDER) -> PyTree:
+    """The tree, raising for this reason if anything in it is differentiated."""
     return jax.tree.map(
-        lambda x: x * _one(x) if is_traced(x) and eqx.is_inexact_array(x) else x, tree
+        lambda x: x * _one(x, reason) if is_traced(x) and eqx.is_inexact_array(x) else x, tree
     )
 
 
-@jax.custom_jvp
-def _one(value: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _one(value: Array, reason: str) -> Array:
     return jnp.ones_like(value)
 
 
 @_one.defjvp
-def _refuse_second_order(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> NoReturn:
-    raise NotImplementedError(
-        "Second derivatives of a Monte Carlo price cannot be taken by autodiff, because the "
-        "paths are kinked where they stop. Use jaxstop.greeks(...).gamma."
-    )
+def _refuse(reason: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> NoReturn:
+    raise NotImplementedError(reason)
 
 
 def traced_reals(tree: PyTree) -> list[Array]:

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from .arrays import all_to_device, committed_device, is_traced, namespace
+from .arrays import committed_device, is_traced, namespace, to_device
 from .settings import Arguments, Result, with_usual_promotion
 from .types import EitherArray, Tree
 
@@ -27,7 +27,7 @@ def numpy_unless_traced(function: Callable[Arguments, Result]) -> Callable[Argum
         device = committed_device((arguments, options))
         arguments, options = _on_arrays(np.asarray, (arguments, options))
         with np.errstate(all="ignore"):
-            return all_to_device(function(*arguments, **options), device)
+            return to_device(function(*arguments, **options), device)
 
     return with_usual_promotion(wrapper)
 
@@ -55,3 +55,16 @@ def distinct(lists: Sequence[EitherArray]) -> tuple[Float[Array, " times"], Int[
     room = {} if xp is np else {"size": len(times), "fill_value": times.max()}
     times = xp.unique(times, **room)
     return times, xp.argmax(times).astype(np.int32) + 1
+
+
+@numpy_unless_traced
+def numpy_call(function: Callable, *arguments: EitherArray | int | tuple[int, ...]) -> Array:
+    """One of NumPy's functions, or under a trace the function of that name in `jax.numpy`."""
+    xp = namespace(arguments)
+    return xp.asarray(getattr(xp, function.__name__)(*arguments))
+
+
+@numpy_unless_traced
+def entries_of(tree: Tree, index: PyTree) -> Tree:
+    """Index every array."""
+    return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf[index]), tree)

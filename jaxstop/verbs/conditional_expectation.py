@@ -1,5 +1,7 @@
 """One regression on its own, apart from any option."""
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,6 +22,8 @@ from ..support.arrays import as_array, as_rows
 from ..support.checks import enforce, require_type, within
 from ..support.settings import with_usual_promotion
 from ..support.types import Numbers
+
+LinearRegression: TypeAlias = LeastSquares | PseudoRegression
 
 
 class FittedFunction(eqx.Module):
@@ -73,12 +77,7 @@ def conditional_expectation(
     """
     x, y, basis = as_array("x", x, 2), as_array("y", y, 1), as_basis(basis)
     regression = LeastSquares() if regression is None else regression
-    require_type(
-        "regression",
-        regression,
-        LeastSquares | PseudoRegression,
-        "LeastSquares or PseudoRegression",
-    )
+    require_type("regression", regression, LinearRegression, "LeastSquares or PseudoRegression")
     if x.shape[:1] != y.shape or not y.ndim:
         raise ValueError(f"x and y must have one row a path; got shapes {x.shape} and {y.shape}.")
     if basis.payoff or regression.in_the_money:
@@ -92,11 +91,7 @@ def conditional_expectation(
 
 @compiled
 def _fit(
-    x: Array,
-    y: Array,
-    features: Features,
-    basis: Basis,
-    regression: LeastSquares | PseudoRegression,
+    x: Array, y: Array, features: Features, basis: Basis, regression: LinearRegression
 ) -> LinearFit:
     paths, dimensions = x.shape
     basis.checked_count(dimensions, paths)

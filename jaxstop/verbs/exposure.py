@@ -18,12 +18,16 @@ from ..results.status import Status
 from ..samplers.sampler import REPLICATES
 from ..support.arrays import as_array, stop_gradient
 from ..support.checks import NON_NEGATIVE, Condition, as_count, increasing, require_type, within
-from ..support.derivatives import held_fixed
+from ..support.derivatives import undifferentiable
 from ..support.types import Count, Numbers
 from .arguments import as_book, as_positions, verb
 
 # The most values that are kept, one for each path and time.
 _MOST_VALUES = 2**28
+_NO_DERIVATIVE = (
+    "An exposure has no derivative in its times, its quantile or a contract's dates, since it "
+    "jumps where they pass each other. Differentiate in the other numbers alone."
+)
 
 
 @verb
@@ -84,7 +88,8 @@ def exposure(
         ]
     )
     # A dividend's time may be among an American's dates, and must not bar the model's gradient.
-    held_fixed([times, quantile, *(needed_times(stop_gradient(model), x) for x in book)])
+    dates = [needed_times(stop_gradient(model), contract) for contract in book]
+    undifferentiable([times, quantile, dates], _NO_DERIVATIVE)
     count = _paths(paths, len(times))
     return exposure_of(problems, sizes, times, quantile, given, method, count, options)
 

@@ -199,10 +199,8 @@ class Limits:
     def _reached(self) -> Ranges:
         low, high = np.full((2, self.dates + 1), self.initial)
         for date in range(self.dates):
-            least, most = (
-                -self.fall.farthest(date, -low[date]),
-                self.rise.farthest(date, high[date]),
-            )
+            least = -self.fall.farthest(date, -low[date])
+            most = self.rise.farthest(date, high[date])
             ceiling = min(self.ceilings, key=lambda limit: limit.by_date[date])
             bottom, top = self.floor.by_date[date], ceiling.by_date[date]
             rounding = _ROUNDING * max(abs(least), abs(most))

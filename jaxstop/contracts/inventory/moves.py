@@ -76,9 +76,8 @@ def moves_within(limits: Limits, most_levels: int | None) -> Moves:
     elif halves:
         wider = _among(halves[1:], landings, rows[1:], limits.rounding)
     else:
-        wider = _widened(
-            _splits(landings, rows[1:], limits.rounding), landings, levels[1:], is_open
-        )
+        narrow = _splits(landings, rows[1:], limits.rounding)
+        wider = _widened(narrow, landings, levels[1:], is_open)
     return Moves(levels, targets - levels[:-1, None], ends, allowed, is_open, searches, wider)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ...models.model import PriceSource
 from ...payoffs.payoff import Spot
-from ...support.arrays import all_to_device
+from ...support.arrays import to_device
 from ...support.checks import as_count
 from ...support.types import Count
 from ..contract import Dated, on_each_date
@@ -46,7 +46,7 @@ class VolumeContract(Dated):
         below, above, shares = moves.ends
         is_split = (shares + (moves.wider or moves.ends).shares).any((0, 2))
         searched = (above, moves.is_open) if any(moves.searches) else (None, None)
-        levels, tables, extras = all_to_device(
+        levels, tables, extras = to_device(
             (
                 moves.levels,
                 (moves.volumes, below, shares, moves.allowed, earned),

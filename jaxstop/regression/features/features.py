@@ -6,7 +6,7 @@ running average, in front as it is.
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,17 +15,11 @@ from jaxtyping import Array, Float
 from ...backend.either_mode import stage_differentiable
 from ...backend.fusion import unfused
 from ...backend.interpreter import on_paths
-from ...backend.rows import largest_rows
 from ...backend.staging import Staged, example
 from ...backend.user_code import as_function
 from ...payoffs.payoff import Prices
-from ...payoffs.vanilla import Vanilla
-from ...support.checks import as_count, as_flag, require_type
 from ...support.maths import by_row
-from ...support.types import Count, Numbers, Scalar
-
-# Merging more ranks than this takes too long to compile.
-_MOST_RANKS = 16
+from ...support.types import Numbers, Scalar
 
 
 class Features(eqx.Module):
@@ -60,74 +54,6 @@ class LogPrices(Features):
 
     def of_prices(self, time: Scalar, prices: Prices) -> Array:
         return logarithm(prices)
-
-
-class Ranked(Features):
-    count: int = eqx.field(static=True)
-    log: bool = eqx.field(static=True)
-
-    sign: ClassVar[int]
-
-    def __init__(self, *, count: Count, log: bool = True) -> None:
-        self.count = as_count("count", count, 1, _MOST_RANKS)
-        self.log = as_flag("log", log)
-
-    def of_prices(self, time: Scalar, prices: Prices) -> Array:
-        if self.count > len(prices):
-            raise ValueError(f"count must be at most the {len(prices)} assets; got {self.count}.")
-        leaders = self.sign * largest_rows(self.sign * prices, self.count)
-        return logarithm(leaders) if self.log else leaders
-
-
-class Largest(Ranked):
-    """Features that are the largest prices, the largest first.
-
-    **Arguments:**
-
-    - `count`: how many prices, at most 16.
-    - `log`: whether to take their logarithms.
-    """
-
-    __init__ = Ranked.__init__
-
-    sign: ClassVar[int] = 1
-
-
-class Smallest(Ranked):
-    """Features that are the smallest prices, the smallest first.
-
-    **Arguments:**
-
-    - `count`: how many prices, at most 16.
-    - `log`: whether to take their logarithms.
-    """
-
-    __init__ = Ranked.__init__
-
-    sign: ClassVar[int] = -1
-
-
-class Underlying(Features):
-    """One feature: what a built-in payoff compares with its strike, such as a basket.
-
-    **Arguments:**
-
-    - `payoff`: the built-in payoff.
-    - `log`: whether to take the logarithm.
-    """
-
-    payoff: Vanilla
-    log: bool = eqx.field(static=True)
-
-    def __init__(self, payoff: Vanilla, *, log: bool = False) -> None:
-        require_type("payoff", payoff, Vanilla, "a built-in payoff such as BasketPut")
-        self.payoff = payoff
-        self.log = as_flag("log", log)
-
-    def of_prices(self, time: Scalar, prices: Prices) -> Array:
-        self.payoff.check_assets(len(prices))
-        underlying = self.payoff.underlying(prices)[None]
-        return logarithm(underlying) if self.log else underlying
 
 
 class Tempered(Features):

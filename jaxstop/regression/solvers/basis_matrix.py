@@ -57,14 +57,11 @@ class BasisMatrix:
         def tile(masks: Array, inputs: Array, targets: Array | None) -> PyTree:
             if len(masks) == 1:
                 rows = self.basis.matrix(inputs, masks[0])
-                return inner(rows, rows)[None], None if targets is None else inner(targets, rows)[
-                    None
-                ]
+                projections = None if targets is None else inner(targets, rows)[None]
+                return inner(rows, rows)[None], projections
             rows = self.basis.matrix(inputs)
-            masked = masks[:, None] * (
-                rows if targets is None else jnp.concatenate([rows, targets])
-            )
-            sums = inner(masked, rows)
+            with_targets = rows if targets is None else jnp.concatenate([rows, targets])
+            sums = inner(masks[:, None] * with_targets, rows)
             return sums[:, : len(rows)], None if targets is None else sums[:, len(rows) :]
 
         def chunk(points: Points, usable: Array, targets: Array | None) -> PyTree:

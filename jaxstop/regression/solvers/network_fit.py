@@ -52,9 +52,7 @@ class Training(Regressor):
     batch_size: int
     learning_rate: Array
 
-    @property
-    def starts_warm(self) -> bool:
-        return True
+    starts_warm = True
 
     def fit(
         self, prepared: None, sample: Sample, targets: Targets, later: LaterFit | None = None
