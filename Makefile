@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow test-all test-version lint docs
+.PHONY: demo test test-slow test-all test-version lint docs figures
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/python -m jaxstop
@@ -12,7 +12,9 @@ test: $(VENV)/.installed-test
 test-slow: $(VENV)/.installed-test
 	$(VENV)/bin/python -m pytest --numprocesses=2 -m slow
 
-test-all: test test-slow
+# In one run, so that the slow tests reuse the programs of the quick ones.
+test-all: $(VENV)/.installed-test
+	$(VENV)/bin/python -m pytest --numprocesses=2
 
 # What depends on the version of JAX.
 test-version: $(VENV)/.installed-test
@@ -25,6 +27,10 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-docs
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(VENV))/bin:$$PATH" mkdocs build
+
+# Measures again every table and chart of the README and docs/benchmarks.md.
+figures: $(VENV)/.installed-peers
+	$(VENV)/bin/python -m benchmarks.figures
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

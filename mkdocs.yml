@@ -65,7 +65,6 @@ nav:
       - reference/contracts-and-payoffs.md
       - reference/methods.md
       - reference/plots.md
-      - performance.md
       - benchmarks.md
       - architecture.md
       - literature.md

@@ -8,11 +8,9 @@ import numpy as np
 import jaxstop as js
 from reference import cases
 
-from .harness import figure, key, once, race, save, shown, start, table
+from .harness import QUICK, key, once, race, shown, start, table
 
-quick = start(__doc__)
-model, book = cases.mixed_book(4 if quick else 40, kinds=1 if quick else 5)
-options = {"key": key(), "paths": 2**13 if quick else None}
+PATHS = 2**13 if QUICK else None
 
 
 def peak():
@@ -20,62 +18,73 @@ def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def together(contracts=book):
-    return js.price(model, contracts, **options)
+def together_and_apart():
+    model, book = cases.mixed_book(4 if QUICK else 40, kinds=1 if QUICK else 5)
+    options = {"key": key(), "paths": PATHS}
 
+    def together(contracts=book):
+        return js.price(model, contracts, **options)
 
-def one_by_one():
-    return [js.price(model, contract, **options) for contract in book]
+    def one_by_one():
+        return [js.price(model, contract, **options) for contract in book]
 
+    result, cold = once(together)
+    rows = [{"work": f"a book of {len(book)}", "cold, s": cold, "warm, s": "", "peak, GB": peak()}]
+    if not QUICK:
+        seconds = once(lambda: together(cases.mixed_book(1000)[1]))[1]
+        rows.append(
+            {"work": "a book of 1,000", "cold, s": "", "warm, s": seconds, "peak, GB": peak()}
+        )
+    timings = race({"together": together, "apart": one_by_one}, 1 if QUICK else 3)
+    alone, cold, warm = timings["apart"]
+    rows[0]["warm, s"] = timings["together"].warm
+    rows.append({"work": "one by one", "cold, s": cold, "warm, s": warm, "peak, GB": ""})
+    table(rows)
 
-result, cold = once(together)
-rows = [{"work": f"a book of {len(book)}", "cold, s": cold, "warm, s": "", "peak, GB": peak()}]
-if not quick:
-    seconds = once(lambda: together(cases.mixed_book(1000)[1]))[1]
-    rows.append({"work": "a book of 1,000", "cold, s": "", "warm, s": seconds, "peak, GB": peak()})
-timings = race({"together": together, "apart": one_by_one}, 1 if quick else 3)
-alone, cold, warm = timings["apart"]
-rows[0]["warm, s"] = timings["together"].warm
-rows.append({"work": "one by one", "cold, s": cold, "warm, s": warm, "peak, GB": ""})
-table(rows)
-
-values, errors = np.array([[float(own), own.stderr] for own in alone]).T
-off, noise = 100 * (result.value / values - 1), 100 * result.stderr / values
-table(
-    [
-        {
-            "total": shown(result.total),
-            "its error, were the prices independent": float(np.linalg.norm(result.stderr)),
-            "worst difference from alone, %": float(abs(off).max()),
-            "median error, %": float(np.median(noise)),
-            "alone, %": float(np.median(100 * errors / values)),
-        }
-    ]
-)
-
-case = cases.group("exposure")[0]
-market, put = cases.problem(case)
-exposure = partial(js.exposure, market, put, put.dates, **options)
-(_, cold), (future, warm) = once(exposure), once(exposure)
-table(
-    [
-        {
-            "figure": name,
-            "worst miss, % of the peak": float(
-                100 * abs(found.value - np.array(truth)).max() / max(truth)
-            ),
-            "largest error, % of the peak": float(100 * found.stderr.max() / max(truth)),
-            "cold, s": cold,
-            "warm, s": warm,
-        }
-        for name, found, truth in [
-            ("expected positive", future.expected_positive, case["expected_positive"]),
-            ("95% quantile", future.potential, case["quantile_95"]),
+    values, errors = np.array([[float(own), own.stderr] for own in alone]).T
+    off, noise = 100 * (result.value / values - 1), 100 * result.stderr / values
+    table(
+        [
+            {
+                "total": shown(result.total),
+                "its error, were the prices independent": float(np.linalg.norm(result.stderr)),
+                "worst difference from alone, %": float(abs(off).max()),
+                "median error, %": float(np.median(noise)),
+                "alone, %": float(np.median(100 * errors / values)),
+            }
         ]
-    ]
-)
-ax = figure()
-ax.errorbar(range(len(book)), off, 2 * noise, fmt=".")
-ax.axhline(0, color="0.3", linewidth=0.5)
-ax.set(xlabel="contract", ylabel="in the book less alone, % (two errors)")
-save(ax, "books")
+    )
+
+
+def exposure_of_a_put():
+    case = cases.group("exposure")[0]
+    market, put = cases.problem(case)
+    exposure = partial(js.exposure, market, put, put.dates, key=key(), paths=PATHS)
+    (_, cold), (future, warm) = once(exposure), once(exposure)
+    table(
+        [
+            {
+                "figure": name,
+                "worst miss, % of the peak": float(
+                    100 * abs(found.value - np.array(truth)).max() / max(truth)
+                ),
+                "largest error, % of the peak": float(100 * found.stderr.max() / max(truth)),
+                "cold, s": cold,
+                "warm, s": warm,
+            }
+            for name, found, truth in [
+                ("expected positive", future.expected_positive, case["expected_positive"]),
+                ("95% quantile", future.potential, case["quantile_95"]),
+            ]
+        ]
+    )
+
+
+def main():
+    start(__doc__)
+    together_and_apart()
+    exposure_of_a_put()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,45 +1,36 @@
 """Notes, stores and general stopping with no tuning, and how a store's cost grows."""
 
-from functools import partial
-
-import jax
+from functools import cache, partial
 
 import jaxstop as js
 from reference import cases
 
-from .harness import figure, key, once, progress, race, save, shown, start, table
+from .harness import QUICK, key, progress, race, shown, start, table
 
 
-def measure(case, **options):
+def measure(case):
     problem, truth = cases.problem(case), case["value"]
-    # A callable bond is mostly a straight one, so it is judged by what the call is worth.
-    worth = abs(truth - case.get("straight", 0))
-    pseudo = js.choose_method(*problem, regression="pseudo", **options)
+    options = {"key": key(), "paths": 2**14 if QUICK else None}
     calls = {
-        "exact": partial(js.price, *problem),
-        "default": partial(js.price, *problem, key=key(), **options),
+        "lattice": partial(js.price, *problem),
+        "paths": partial(js.price, *problem, **options),
     }
-    exact, default = race(calls, 1 if options else 3).values()
-    bounds = partial(js.bounds, *problem, policy=default.result.policy, key=key(), **options)
-    found, seconds = once(bounds)
-    low, high = map(float, found.interval())
-
-    def off(result):
-        return round(100 * (float(result.value) - truth) / worth, 3)
-
+    lattice, monte_carlo = race(calls, 1 if QUICK else 3).values()
+    bounds = js.bounds(*problem, policy=monte_carlo.result.policy, **options)
     return {
         "case": case["name"],
         "reference": f"{truth:g}",
-        "price": shown(default.result),
-        "off, %": off(default.result),
-        "warm, s": default.warm,
-        "pseudo off, %": off(js.price(*problem, method=pseudo, key=key(), **options)),
-        "lattice off, %": off(exact.result),
-        "lattice warm, s": exact.warm,
-        "95% bounds": f"{low:.4f} to {high:.4f}",
-        "width, %": 100 * (high - low) / worth,
-        "bounds cold, s": seconds,
+        "lattice": shown(lattice.result),
+        "lattice, s": lattice.warm,
+        "Monte Carlo": shown(monte_carlo.result),
+        "Monte Carlo, s": monte_carlo.warm,
+        "95% bounds": "{:.4f} to {:.4f}".format(*bounds.interval()),
     }
+
+
+@cache
+def prices():
+    return list(map(measure, progress(cases.group("cash_flows")[: 1 if QUICK else None])))
 
 
 def growth():
@@ -69,15 +60,12 @@ def growth():
     ]
 
 
-quick = start(__doc__)
-rows = []
-for case in progress(cases.group("cash_flows")[: 1 if quick else None]):
-    rows.append(measure(case, **({"paths": 2**14} if quick else {})))
-    jax.clear_caches()
-table(rows)
-if not quick:
-    table(growth())
-ax = figure()
-ax.barh([row["case"] for row in rows], [row["width, %"] for row in rows])
-ax.set(xlabel="width of the 95% bounds, %")
-save(ax, "cash_flows")
+def main():
+    start(__doc__)
+    table(prices())
+    if not QUICK:
+        table(growth())
+
+
+if __name__ == "__main__":
+    main()

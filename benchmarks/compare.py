@@ -21,6 +21,8 @@ CASES = [
     "price, 5-asset max-call",
     "bounds, 4-date put",
     "greeks, 4-date put",
+    "lattice price, American put",
+    "lattice greeks, American put",
 ]
 
 
@@ -73,7 +75,8 @@ def main():
     with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
         trees = check_out(options.old, old), check_out(options.new, new)
         table([time_row(trees, case, rounds) for case in progress(cases)])
-        table([kernel_row(trees, case) for case in progress(cases) if "after" not in case])
+        counted = [case for case in cases if "after" not in case and "lattice" not in case]
+        table([kernel_row(trees, case) for case in progress(counted)])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The accuracy of the Greeks, the cost of a gradient, and calibration."""
 
 import dataclasses
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -9,45 +9,36 @@ import numpy as np
 import jaxstop as js
 from reference import cases, grids
 
-from .harness import figure, key, race, save, start, table
-
-quick = start(__doc__)
+from .harness import QUICK, key, race, start, table
 
 
+def against_the_grid(case):
+    found = js.greeks(*cases.problem(case), key=key(), paths=2**14 if QUICK else None)
+    for name in ("delta", "gamma", "cross_gamma", "vega", "rho"):
+        if name in case:
+            figure, place = getattr(found, name.removeprefix("cross_")), int(name == "cross_gamma")
+            estimate = js.Estimate(figure.value.ravel()[place], figure.stderr.ravel()[place])
+            yield {
+                "case": case["name"],
+                "Greek": name.replace("_", " "),
+                "reference": f"{case[name]:g}",
+                "Monte Carlo": str(estimate),
+                "miss, %": f"{100 * (estimate.value / case[name] - 1):.2f}",
+            }
+
+
+@cache
 def accuracy():
-    rows = []
-    for case in cases.group("greeks"):
-        model, option = cases.problem(case)
-        found = js.greeks(model, option, key=key())
-        slopes = jax.grad(lambda model, option: js.price(model, option, key=key()).value)(
-            model, option
-        )
-        for name in ("delta", "gamma", "cross_gamma", "vega", "rho"):
-            if name in case:
-                estimate, place = (
-                    getattr(found, name.removeprefix("cross_")),
-                    int(name == "cross_gamma"),
-                )
-                estimate = jax.tree.map(lambda x, place=place: x.ravel()[place], estimate)
-                row = {
-                    "case": case["name"],
-                    "Greek": name,
-                    "grid": f"{case[name]:g}",
-                    "greeks": estimate,
-                }
-                row["off, %"] = f"{100 * (estimate.value / case[name] - 1):.2f}"
-                rows.append(
-                    row | {"jax.grad": f"{slopes.spot.ravel()[0]:.5f}" if name == "delta" else ""}
-                )
-    table(rows)
+    selected = cases.group("greeks")[: 1 if QUICK else None]
+    return [row for case in selected for row in against_the_grid(case)]
 
 
 def cost(assets):
     model, option = cases.max_call(assets)
     ones = np.ones(assets)
     model = dataclasses.replace(model, volatility=0.2 * ones, dividend_yield=0.1 * ones)
-    options = {"key": key(), "paths": 2**10 if quick else None}
-    if quick:
+    options = {"key": key(), "paths": 2**10 if QUICK else None}
+    if QUICK:
         options["method"] = js.LongstaffSchwartz(
             js.LeastSquares(), js.Hermite(degree=2), paths=2**10
         )
@@ -63,7 +54,6 @@ def cost(assets):
         "price, s": seconds,
         "gradient, s": timings["gradient"].warm,
         "gradient, in prices": timings["gradient"].warm / seconds,
-        "one-sided bumps, in prices": parameters + 1,
     }
 
 
@@ -99,13 +89,18 @@ def calibration():
     )
 
 
-if not quick:
-    accuracy()
-    calibration()
-rows, ax = [cost(assets) for assets in ((2,) if quick else (5, 50))], figure()
-table(rows)
-for name in ("gradient, in prices", "one-sided bumps, in prices"):
-    ax.loglog([row["assets"] for row in rows], [row[name] for row in rows], "o-", label=name)
-ax.set(xlabel="assets", ylabel="cost of all first derivatives")
-ax.legend()
-save(ax, "derivatives")
+@cache
+def costs():
+    return [cost(assets) for assets in ((2,) if QUICK else (5, 20))]
+
+
+def main():
+    start(__doc__)
+    table(accuracy())
+    table(costs())
+    if not QUICK:
+        calibration()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,46 +1,53 @@
 """Are the error bars honest? Spread and coverage over 200 keys, with a new fit for each."""
 
 import dataclasses
+from functools import cache
 
 import numpy as np
 
 import jaxstop as js
 from reference import cases
 
-from .harness import figure, key, progress, save, start, table
+from .harness import QUICK, key, progress, start, table
 
-quick = start(__doc__)
-seeds = range(4 if quick else 200)
-samplers = {"Sobol": js.Sobol(), "antithetic": js.Antithetic(), "independent": js.Independent()}
-rows, ax = [], figure()
-for name in ("put, 4 dates", "max-call, 2 assets, spot 90")[: 1 if quick else None]:
+SEEDS = range(4 if QUICK else 200)
+
+
+def measure(name, sampler):
     case = cases.named(name)
     problem = cases.problem(case)
-    for label, sampler in list(samplers.items())[: 1 if quick else None]:
-        method = dataclasses.replace(js.choose_method(*problem), sampler=sampler)
-        results = [
-            js.price(*problem, method=method, paths=2**17, key=key(seed))
-            for seed in progress(seeds)
-        ]
-        values, errors = np.array([(result.value, result.stderr) for result in results]).T
-        ratio = float(values.std(ddof=1) / np.sqrt(np.mean(errors**2)))
-        rows.append(
-            {"case": name, "sampler": label, "spread / stated error": ratio, "95% bounds cover": ""}
-        )
-        ax.hist((values - values.mean()) / errors, 20, histtype="step", label=f"{name}, {label}")
-        if label == "Sobol":
-            sizes = {"paths": 2**17, "outer_paths": 256, "inner_paths": 256}
-            ends = np.array(
-                [
-                    js.bounds(
-                        *problem, policy=results[seed].policy, key=key(seed), **sizes
-                    ).interval()
-                    for seed in progress(seeds)
-                ]
-            )
-            covers = (ends[:, 0] <= case["value"]) & (case["value"] <= ends[:, 1])
-            rows[-1]["95% bounds cover"] = f"{covers.sum()} of {len(seeds)}"
-table(rows)
-ax.set(xlabel="price less its mean, in stated errors", ylabel="keys")
-ax.legend(fontsize="small")
-save(ax, "error_bars")
+    method = dataclasses.replace(js.choose_method(*problem), sampler=sampler)
+    results = [js.price(*problem, method=method, paths=2**17, key=key(seed)) for seed in SEEDS]
+    values, errors = np.array([(result.value, result.stderr) for result in results]).T
+
+    def is_covered(seed):
+        sizes = {"paths": 2**17, "outer_paths": 256, "inner_paths": 256}
+        found = js.bounds(*problem, policy=results[seed].policy, key=key(seed), **sizes)
+        low, high = found.interval()
+        return bool(low <= case["value"] <= high)
+
+    is_default = isinstance(sampler, js.Sobol)
+    covered = f"{sum(map(is_covered, progress(SEEDS)))} of {len(SEEDS)}" if is_default else ""
+    return {
+        "case": name,
+        "sampler": type(sampler).__name__,
+        "spread / stated error": float(values.std(ddof=1) / np.sqrt(np.mean(errors**2))),
+        "95% bounds that hold the price": covered,
+    }
+
+
+@cache
+def coverage():
+    names = "put, 4 dates", "max-call, 2 assets, spot 90"
+    samplers = js.Sobol(), js.Antithetic(), js.Independent()
+    pairs = [(name, sampler) for name in names for sampler in samplers]
+    return [measure(*pair) for pair in pairs[: 1 if QUICK else None]]
+
+
+def main():
+    start(__doc__)
+    table(coverage())
+
+
+if __name__ == "__main__":
+    main()

@@ -8,10 +8,9 @@ import jax
 import jaxstop as js
 from reference import cases
 
-from .harness import figure, key, once, progress, race, save, shown, start, table
+from .harness import QUICK, key, once, progress, race, shown, start, table
 
-quick = start(__doc__)
-SMALL = {"paths": 2**10, "outer_paths": 64, "inner_paths": 64} if quick else {}
+SMALL = {"paths": 2**10, "outer_paths": 64, "inner_paths": 64} if QUICK else {}
 
 
 def against_a_grid(case):
@@ -58,12 +57,14 @@ def wide_swaption():
     }
 
 
-if not quick:
-    table([against_a_grid(case) for case in cases.group("factors")])
-    table([wide_swaption()])
-published = (cases.group("libor") + cases.group("fractional"))[: 1 if quick else None]
-rows, ax = [against_an_interval(case) for case in progress(published)], figure()
-table(rows)
-ax.barh([row["case"] for row in rows], [row["width ratio"] for row in rows])
-ax.set(xlabel="width of the 95% interval, over the published one")
-save(ax, "factors")
+def main():
+    start(__doc__)
+    if not QUICK:
+        table([against_a_grid(case) for case in cases.group("factors")])
+        table([wide_swaption()])
+    published = (cases.group("libor") + cases.group("fractional"))[: 1 if QUICK else None]
+    table([against_an_interval(case) for case in progress(published)])
+
+
+if __name__ == "__main__":
+    main()

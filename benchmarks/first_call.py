@@ -1,14 +1,17 @@
-"""One measurement in a fresh process, printed as JSON. `compare` runs it on each commit.
+"""One measurement in a fresh process, printed as JSON. `compare` and `waits` run it.
 
 It uses public names alone, so that it runs on any commit.
 """
 
 import json
+import resource
 import statistics
 import sys
 import time
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from census import census
 
 import jaxstop as js
@@ -24,6 +27,23 @@ def max_call():
     return model, js.Bermudan(js.MaxCall(100.0), js.evenly_spaced(3.0, 9))
 
 
+def american():
+    return js.BlackScholes(36.0, 0.06, 0.2), js.American(js.Put(40.0), 1.0)
+
+
+def second_best():
+    model = js.BlackScholes([100.0] * 8, 0.05, np.linspace(0.15, 0.45, 8), 0.05, 0.3)
+    return model, js.Bermudan(lambda t, x: jnp.sort(x)[-2] - 100, js.evenly_spaced(2.0, 8))
+
+
+def on_the_lattice(verb):
+    return lambda model, contract, key: verb(model, contract)
+
+
+def gradient(model, contract, key):
+    return jax.grad(lambda model: js.price(model, contract, key=key).value)(model)
+
+
 # Each case's verb, its problem, and a problem that the process has priced before.
 CASES = {
     "price, 4-date put": lambda: (js.price, put(4), None),
@@ -32,6 +52,10 @@ CASES = {
     "price, 5-asset max-call": lambda: (js.price, max_call(), None),
     "bounds, 4-date put": lambda: (js.bounds, put(4), None),
     "greeks, 4-date put": lambda: (js.greeks, put(4), None),
+    "gradient, 5-asset max-call": lambda: (gradient, max_call(), None),
+    "price, second best of 8 assets": lambda: (js.price, second_best(), None),
+    "lattice price, American put": lambda: (on_the_lattice(js.price), american(), None),
+    "lattice greeks, American put": lambda: (on_the_lattice(js.greeks), american(), None),
 }
 
 
@@ -45,8 +69,12 @@ def times(verb, problem, earlier):
 
     if earlier:
         seconds(earlier)
-    cold, warm = seconds(problem), statistics.median(seconds(problem) for _ in range(5))
-    return {"wait": cold - warm, "warm": warm}
+    cold, later = seconds(problem), []
+    while len(later) < 25 and sum(later) < 3:
+        later.append(seconds(problem))
+    warm = statistics.median(later)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts kilobytes
+    return {"wait": cold - warm, "warm": warm, "peak": peak}
 
 
 def kernels(verb, problem, earlier):

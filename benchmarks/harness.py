@@ -1,20 +1,23 @@
-"""Timing, tables and figures shared by the benchmarks."""
+"""Timing and tables shared by the benchmarks. With `--quick`, each runs at a tiny size."""
 
-import argparse
+import contextlib
+import multiprocessing
 import os
+import platform
+import re
 import statistics
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
-from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import jaxstop as js
 
-OUTPUT = Path(__file__).with_name("output")
+QUICK = "--quick" in sys.argv
 
 
 class Timing(NamedTuple):
@@ -24,30 +27,29 @@ class Timing(NamedTuple):
 
 
 def key(seed=0):
-    """A function, since making a key starts JAX before `start` can configure it."""
+    """A function, since making a key starts JAX before a benchmark can configure it."""
     return jax.random.key(seed)
 
 
-def start(description, cpu_devices=1):
-    """Parse the arguments and name the device. True in quick mode."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
-    quick = parser.parse_args().quick
-    if jax.config.jax_num_cpu_devices < cpu_devices:
-        jax.config.update("jax_num_cpu_devices", cpu_devices)
-    print(description.splitlines()[0])
+def hardware():
+    name = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, TypeError):
+        fields = r"cpu family\s*: (\d+).*?model name\s*: (.*?)\n"
+        found = re.search(fields, Path("/proc/cpuinfo").read_text(), re.DOTALL)
+        name = f"{found[2]} (processor family {found[1]})"
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, with {cores} CPU core(s)")
-    return quick
+    device = "" if jax.default_backend() == "cpu" else f"a {jax.devices()[0].device_kind} and "
+    software = f"JAX {jax.__version__} and Python {platform.python_version()}"
+    return f"{device}{cores} core{'s' * (cores > 1)} of an {name}, with {software}"
 
 
-def all_devices():
-    return jax.make_mesh((jax.device_count(),), ("paths",))
+def start(description):
+    print(description.splitlines()[0], f"On {hardware()}.", sep="\n", flush=True)
 
 
 def once(function, pause=0.25):
     # BLAS and XLA both keep idle threads spinning, which would slow whatever is timed next.
-    time.sleep(0 if "--quick" in sys.argv else pause)
+    time.sleep(0 if QUICK else pause)
     begin = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - begin
@@ -63,27 +65,26 @@ def race(functions, repeats):
     }
 
 
+def in_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def progress(items):
     return tqdm(items, leave=False, disable=None)
 
 
-def table(rows):
-    """Print dictionaries as a Markdown table."""
+def markdown(rows):
+    """Dictionaries with the same keys, as a table."""
     lines = [list(rows[0]), ["---"] * len(rows[0])]
     lines += [
         [f"{x:.3g}" if isinstance(x, float) else str(x) for x in row.values()] for row in rows
     ]
-    print("", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def figure(columns=1):
-    return Figure((5.5 * columns, 4), layout="constrained").subplots(1, columns)
-
-
-def save(ax, name):
-    OUTPUT.mkdir(exist_ok=True)
-    ax.figure.savefig(OUTPUT / f"{name}.png", dpi=120)
-    print(f"\nfigure: benchmarks/output/{name}.png")
+def table(rows):
+    print("", markdown(rows), sep="\n", flush=True)
 
 
 def shown(estimate):

@@ -4,19 +4,27 @@ import warnings
 
 from reference import identities
 
-from .harness import progress, start, table
+from .harness import QUICK, progress, start, table
 
-quick = start(__doc__)
-cases, faults = identities.covering(2), {}
-cases = (
-    [case for case in cases if case.identity == "money and time rescaled"][:1] if quick else cases
-)
-for case in progress(cases):
-    try:
-        with warnings.catch_warnings(action="error"):
-            identities.check(case)
-    except (AssertionError, ValueError, Warning) as error:
-        faults[case] = error
-        print(*case, sep=", ", end=f": {error}\n", flush=True)
-table([{"cases": len(cases), "faults": len(faults)}])
-assert not faults
+
+def main():
+    start(__doc__)
+    cases, faults = identities.covering(2), {}
+    cases = (
+        [case for case in cases if case.identity == "money and time rescaled"][:1]
+        if QUICK
+        else cases
+    )
+    for case in progress(cases):
+        try:
+            with warnings.catch_warnings(action="error"):
+                identities.check(case)
+        except (AssertionError, ValueError, Warning) as error:
+            faults[case] = error
+            print(*case, sep=", ", end=f": {error}\n", flush=True)
+    table([{"cases": len(cases), "faults": len(faults)}])
+    assert not faults
+
+
+if __name__ == "__main__":
+    main()

@@ -13,17 +13,16 @@ from jaxstop.regression.solvers.basis_matrix import BasisMatrix
 from jaxstop.regression.solvers.regressor import Points, Sample
 from reference import cases
 
-from .harness import all_devices, figure, key, once, race, save, start, table
+from .harness import QUICK, key, once, race, start, table
 
-quick = start(__doc__, cpu_devices=os.cpu_count())
-paths, side = (2**14, 256) if quick else (2**21, 3072)
-basis, seed = js.Hermite(degree=4), jnp.zeros(2, jnp.uint32)
+paths, side = (2**14, 256) if QUICK else (2**21, 3072)
+basis = js.Hermite(degree=4)
 functions = basis.count(5)
 
 
-def kernels(mesh):
+def kernels(mesh, peak, bandwidth):
     """For each kernel a call, the items that it handles and an item's seconds at the peak."""
-    placement = Placement.of(mesh, None)
+    placement, seed = Placement.of(mesh, None), jnp.zeros(2, jnp.uint32)
     chunks = placement.stored(paths, 27)
 
     def program(function, *arguments):
@@ -63,10 +62,10 @@ def kernels(mesh):
             paths,
             2 * functions**2 / peak,
         ),
-    } | ({} if quick else inner_loop(mesh))
+    } | ({} if QUICK else inner_loop(mesh, peak))
 
 
-def inner_loop(mesh):
+def inner_loop(mesh, peak):
     """Deep in the money no date is skipped, so the number of inner steps is known."""
     model, option = cases.max_call(5)
     option = js.Bermudan(js.MaxCall(1.0), option.dates)
@@ -87,25 +86,32 @@ def inner_loop(mesh):
 
 
 def best(call):
-    return min(once(call)[1] for _ in range(2 if quick else 20))
+    return min(once(call)[1] for _ in range(2 if QUICK else 20))
 
 
-square = jnp.ones((side, side))
-product = jax.jit(partial(jnp.matmul, precision="highest"))
-peak = 2 * side**3 / best(partial(product, square, square))
-long = jnp.ones((64, paths))
-bandwidth = long.nbytes / best(partial(jax.jit(jnp.sum), long))
-print(f"matrix-product peak: {peak / 1e9:.0f} GFLOP/s; reading memory: {bandwidth / 1e9:.0f} GB/s")
-alone, spread = kernels(None), kernels(all_devices())
-rows, ax = [], figure()
-for name, (call, items, least) in alone.items():
-    timings = race({"one device": call, "mesh": spread[name][0]}, 1 if quick else 5)
-    row = {"kernel": name}
-    for label, timing in timings.items():
-        row[f"ns, {label}"] = 1e9 * timing.warm / items
-        row[f"of peak, {label}"] = f"{least * items / timing.warm:.0%}"
-    rows.append(row)
-table(rows)
-ax.barh([row["kernel"] for row in rows], [row["ns, one device"] for row in rows])
-ax.set(xlabel="nanoseconds an item, one device", xscale="log")
-save(ax, "kernels")
+def main():
+    start(__doc__)
+    square = jnp.ones((side, side))
+    product = jax.jit(partial(jnp.matmul, precision="highest"))
+    peak = 2 * side**3 / best(partial(product, square, square))
+    long = jnp.ones((64, paths))
+    bandwidth = long.nbytes / best(partial(jax.jit(jnp.sum), long))
+    print(
+        f"matrix-product peak: {peak / 1e9:.0f} GFLOP/s; reading memory: {bandwidth / 1e9:.0f} GB/s"
+    )
+    mesh = jax.make_mesh((jax.device_count(),), ("paths",))
+    alone, spread = kernels(None, peak, bandwidth), kernels(mesh, peak, bandwidth)
+    rows = []
+    for name, (call, items, least) in alone.items():
+        timings = race({"one device": call, "mesh": spread[name][0]}, 1 if QUICK else 5)
+        row = {"kernel": name}
+        for label, timing in timings.items():
+            row[f"ns, {label}"] = 1e9 * timing.warm / items
+            row[f"of peak, {label}"] = f"{least * items / timing.warm:.0%}"
+        rows.append(row)
+    table(rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    main()

@@ -1,6 +1,6 @@
 """Payoffs that no hand-made features suit: the default's gap, and three regressions in a race."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,16 +8,15 @@ import numpy as np
 import jaxstop as js
 from reference import cases
 
-from .harness import figure, key, once, progress, save, shown, start, table
+from .harness import QUICK, key, once, progress, race, shown, start, table
 
-quick = start(__doc__)
 REGRESSIONS = {
     "pseudo": "pseudo regression",
     "least_squares": "least squares",
     "network": "network",
 }
 # Fewer inner paths than by default, which can only widen a gap.
-BOUNDS = {"paths": 2**14, "outer_paths": 64 if quick else 2048, "inner_paths": 128}
+BOUNDS = {"paths": 2**14, "outer_paths": 64 if QUICK else 2048, "inner_paths": 128}
 
 
 def unlike_assets(count):
@@ -54,31 +53,35 @@ def by_default(name, model, option):
     }
 
 
-def contest(name, model, option, ax):
-    """Each regression as `choose_method` sets it up for so many paths, judged by its gap."""
-    for kind, label in REGRESSIONS.items():
-        rows = []
-        for paths in progress([2**12] if quick else [2**14, 2**18]):
-            method = js.choose_method(model, option, paths=paths, regression=kind)
-            fit = partial(js.fit, model, option, method=method, key=key())
-            policy, seconds = fit(), once(fit)[1]
-            found = js.bounds(model, option, policy=policy, key=key(), **BOUNDS)
-            gap, error = (
-                float(100 * x / found.lower.value) for x in (found.gap.value, found.gap.stderr)
-            )
-            row = {"case": name, "regression": label, "paths": paths}
-            rows.append(row | {"fit, s": seconds, "gap, %": gap, "its error": error})
-        ax.loglog(*([row[x] for row in rows] for x in ("fit, s", "gap, %")), "o-", label=label)
-        yield from rows
-    ax.set(title=name, xlabel="seconds to fit", ylabel="duality gap, % of the price")
-    ax.legend()
+def contest(name, model, option, kind, paths):
+    """A regression as `choose_method` sets it up for so many paths, judged by its gap."""
+    method = js.choose_method(model, option, paths=paths, regression=kind)
+    timing = race({"": partial(js.fit, model, option, method=method, key=key())}, 1)[""]
+    found = js.bounds(model, option, policy=timing.result, key=key(), **BOUNDS)
+    gap, error = (float(100 * x / found.lower.value) for x in (found.gap.value, found.gap.stderr))
+    row = {"case": name, "regression": REGRESSIONS[kind], "paths": paths}
+    return row | {"fit, s": timing.warm, "gap, %": gap, "its error": error}
 
 
-axes = figure(2)
-entrants = [("max-call on 5 like assets", *cases.max_call(5)), next(problems())]
-if quick:
-    entrants = [("max-call on 2 like assets", *cases.max_call(2, dates=4))]
-else:
-    table([by_default(*problem) for problem in progress(problems())])
-table([row for entrant, ax in zip(entrants, axes, strict=False) for row in contest(*entrant, ax)])
-save(axes[0], "learning")
+@cache
+def three_regressions():
+    entrants = [("max-call on 5 identical assets", *cases.max_call(5)), next(problems())]
+    if QUICK:
+        entrants = [("max-call on 2 identical assets", *cases.max_call(2, dates=4))]
+    return [
+        contest(*entrant, kind, paths)
+        for entrant in entrants
+        for kind in progress(REGRESSIONS)
+        for paths in ([2**12] if QUICK else [2**14, 2**18])
+    ]
+
+
+def main():
+    start(__doc__)
+    table(three_regressions())
+    if not QUICK:
+        table([by_default(*problem) for problem in progress(problems())])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,10 +1,7 @@
 """American options on one asset on the lattice, against QuantLib: prices, Greeks and chains."""
 
 import dataclasses
-import json
-import statistics
-import subprocess
-import sys
+from functools import cache
 
 import jax
 import numpy as np
@@ -13,47 +10,26 @@ import QuantLib as ql
 import jaxstop as js
 from reference import chains, sweep
 
-from .harness import figure, progress, race, save, start, table
+from .harness import QUICK, progress, race, start, table
 
-FIRST_CALLS = """
-import json, statistics, time
-import jaxstop as js
-
-def seconds(verb, strike):
-    begin = time.perf_counter()
-    model = js.BlackScholes(spot=36.0, rate=0.06, volatility=0.2)
-    assert verb(model, js.American(js.Put(strike), maturity=1.0)).status.ok
-    return time.perf_counter() - begin
-
-first, *later = (seconds(js.{verb}, 40 + step / 10) for step in range(21))
-print(json.dumps([first, statistics.median(later)]))
-"""
 GRID = "QuantLib, finite differences on 800 by 800"
 # An implied volatility is judged where the price responds to it.
 LEAST_VEGA = 2.0
 
 
-def first_calls(verb, repeats):
-    command = [sys.executable, "-c", FIRST_CALLS.format(verb=verb)]
-    runs = [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
-    first, later = map(statistics.median, zip(*runs, strict=True))
-    return {"verb": verb, "first call, s": first, "a later one, ms": 1e3 * later}
-
-
-def row(name, timing, errors, grid):
-    each = timing.warm / len(timing.result)
+def row(name, timing, errors):
     return {
-        "work": name,
-        "RMS error": float(np.sqrt(np.mean(errors**2))),
-        "worst": float(abs(errors).max()),
-        "cold, s": timing.cold,
-        "warm, ms each": 1e3 * each,
-        "times as fast as the grid": grid.warm / len(grid.result) / each,
+        "pricer": name,
+        "root-mean-square error": float(np.sqrt(np.mean(errors**2))),
+        "worst error": float(abs(errors).max()),
+        "warm, ms for each option": 1e3 * timing.warm / len(timing.result),
     }
 
 
-def prices_and_volatilities(count, repeats):
+@cache
+def americans():
     """The grid takes a tenth of the options, since each costs it the same."""
+    count, repeats = (10, 1) if QUICK else (1000, 3)
     cases = chains.random_options(count)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(as_put, cases))
     side_by_side = jax.jit(jax.vmap(lambda problem: js.price(*problem).value))
@@ -74,8 +50,11 @@ def prices_and_volatilities(count, repeats):
         "jaxstop, `jit(vmap(price))`": (lambda: side_by_side(stacked), truths),
         "jaxstop, a list with errors": (lambda: js.price(model, contracts).value, book * scales),
         GRID: (by_quantlib(chains.finite_differences, cases[::10]), truths[::10]),
-        "`QdFpAmericanEngine`, fast": (fixed_point(ql.QdFpAmericanEngine.fastScheme()), truths),
-        "`QdFpAmericanEngine`, accurate": (
+        "QuantLib, `QdFpAmericanEngine`, fast": (
+            fixed_point(ql.QdFpAmericanEngine.fastScheme()),
+            truths,
+        ),
+        "QuantLib, `QdFpAmericanEngine`, accurate": (
             fixed_point(ql.QdFpAmericanEngine.accurateScheme()),
             truths,
         ),
@@ -89,9 +68,7 @@ def prices_and_volatilities(count, repeats):
     errors["jaxstop, implied volatilities"] = errors["jaxstop, implied volatilities"][
         vegas >= LEAST_VEGA
     ]
-    table([row(name, timings[name], errors[name], timings[GRID]) for name in jobs])
-    print(f"\n{(vegas >= LEAST_VEGA).sum()} quotes have a vega of at least {LEAST_VEGA}.")
-    return [case.deviation for case in cases], errors["jaxstop, `jit(vmap(price))`"]
+    return [row(name, timings[name], errors[name]) for name in jobs]
 
 
 def as_put(case):
@@ -126,11 +103,11 @@ def greeks(count):
     table(rows)
 
 
-quick = start(__doc__)
-table([first_calls(verb, 1 if quick else 5) for verb in ["price", "greeks"][: 1 if quick else 2]])
-deviations, errors = prices_and_volatilities(*((10, 1) if quick else (1000, 3)))
-greeks(2 if quick else 200)
-ax = figure()
-ax.plot(deviations, errors, ".")
-ax.set(xlabel="volatility times the root of maturity", ylabel="price less QuantLib's")
-save(ax, "quadrature")
+def main():
+    start(__doc__)
+    table(americans())
+    greeks(2 if QUICK else 200)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,17 +1,18 @@
 """Run every benchmark at a tiny size, to check that it runs. One process shares their programs."""
 
+import importlib
 import os
-import runpy
 import sys
 
 import jax
 
 NAMES = """paper_tables paper_timing paper_theory accuracy records error_bars derivatives barrier
 sweep untidy identities quadrature cash_flows learning factors books peers kernels scaling
-compare"""
+compare waits machinery figures"""
 
-# One of them spreads paths over a mesh, and devices can only be made before JAX starts.
-jax.config.update("jax_num_cpu_devices", os.cpu_count())
-for name in NAMES.split():
-    sys.argv = [name, "--quick"]
-    runpy.run_module(f"benchmarks.{name}", run_name="__main__", alter_sys=True)
+if __name__ == "__main__":
+    # One of them spreads paths over a mesh, and devices can only be made before JAX starts.
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    sys.argv[1:] = ["--quick"]
+    for name in NAMES.split():
+        importlib.import_module(f"benchmarks.{name}").main()

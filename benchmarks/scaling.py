@@ -1,6 +1,5 @@
 """Time and peak memory as paths, dates and assets grow. Each row runs in a fresh process."""
 
-import multiprocessing
 import resource
 import statistics
 from functools import partial
@@ -10,7 +9,7 @@ import jax
 import jaxstop as js
 from reference import cases
 
-from .harness import figure, key, once, progress, save, start, table
+from .harness import QUICK, in_fresh_process, key, once, progress, start, table
 
 
 def paper(paths):
@@ -57,22 +56,16 @@ def measure(build, arguments, repeats):
 
 
 def main():
-    quick = start(__doc__)
+    start(__doc__)
     jobs = {
-        "paper's fit and valuation, 2e6 paths": (paper, (20_000 if quick else 2_000_000,), 3),
+        "paper's fit and valuation, 2e6 paths": (paper, (20_000 if QUICK else 2_000_000,), 3),
         "paper's fit and valuation, 2e7 paths": (paper, (20_000_000,), 3),
         "default, 5 assets, 9 dates": (default, (5, 9), 2),
         "default, 5 assets, 90 dates": (default, (5, 90), 1),
         "default, 50 assets, 9 dates": (default, (50, 9), 1),
     } | {f"price, gradient, bounds: {name}": (every_verb, (name,), 0) for name in distinct_cases()}
-    rows, ax = [], figure()
-    for name, job in progress(list(jobs.items())[: 1 if quick else None]):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            rows.append({"work": name} | pool.apply(measure, job))
-    table(rows)
-    ax.barh([row["work"].split(": ")[-1] for row in rows], [row["peak, GB"] for row in rows])
-    ax.set(xlabel="peak resident memory, GB")
-    save(ax, "scaling")
+    selected = list(jobs.items())[: 1 if QUICK else None]
+    table([{"work": name} | in_fresh_process(measure, *job) for name, job in progress(selected)])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Draw every picture in the docs. The charts read the tables of docs/benchmarks.md."""
+"""Draw the pictures of policies and exposure in the docs. `make figures` draws the charts."""
 
 from pathlib import Path
 
@@ -10,28 +10,10 @@ import jaxstop as js
 
 DOCS = Path(__file__).parent.parent / "docs"
 KEY = jax.random.key(0)
-OURS, THEIRS = "#2a6f97", "#d9772b"
 
 
 def panels(count, height=3.6):
     return Figure((10, height), layout="constrained").subplots(1, count)
-
-
-def table(*columns):
-    """The rows of the first table that has these columns."""
-    for block in (DOCS / "benchmarks.md").read_text().split("\n\n"):
-        head, *lines = ([x.strip() for x in line.split("|")[1:-1]] for line in block.splitlines())
-        if set(columns) <= set(head):
-            return [dict(zip(head, cells, strict=True)) for cells in lines[1:]]
-    raise LookupError(f"No table has the columns {columns}.")
-
-
-def column(rows, name):
-    return np.array([float(row[name]) for row in rows])
-
-
-def grouped(rows, name):
-    return {row[name]: [x for x in rows if x[name] == row[name]] for row in rows}
 
 
 def put_policy():
@@ -62,61 +44,5 @@ def exposure():
     return js.plot_exposure(future, ax=panels(1))
 
 
-def peers():
-    cases = grouped(table("library", "total error"), "case")
-    for ax, case in zip(panels(2, 4.4), ("max-call", "put"), strict=True):
-        for number, row in enumerate(cases[case]):
-            seconds, error = (
-                [float(row["warm, s"]), float(row["cold, s"])],
-                float(row["total error"]),
-            )
-            style = {"color": f"C{number}", "marker": "o" if "jaxstop" in row["library"] else "s"}
-            ax.loglog(seconds, [error] * 2, linestyle=":", fillstyle="none", **style)
-            ax.loglog(seconds[0], error, linestyle="", label=row["library"], **style)
-        ax.set(title=case, xlabel="seconds: warm filled, cold hollow", ylabel="total error")
-        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
-    return ax
-
-
-def records():
-    rows = [row for row in table("case", "ours", "published seconds") if "assets" in row["case"]]
-    ax, places = panels(1), np.arange(len(rows))
-    ours, theirs = (
-        np.array([row[name].split(" to ") for row in rows], float).T
-        for name in ("ours", "published")
-    )
-    for ends, shift, color, label in (theirs, -0.1, THEIRS, "published"), (ours, 0.1, OURS, "ours"):
-        percent = 100 * (ends / theirs.mean(0) - 1)
-        ax.vlines(places + shift, *percent, color=color, linewidth=6, label=label)
-    ax.set_xticks(places, [row["case"].replace(" assets", "") for row in rows])
-    ax.set(xlabel="assets", ylabel="% from the published middle", title="95% intervals")
-    ax.legend()
-    return ax
-
-
-def paper():
-    rows, ax = table("pseudo", "NumPy pseudo", "least squares"), panels(1)
-    places = np.arange(len(rows))
-    bars = {"pseudo": OURS, "NumPy pseudo": "#9fc3d9", "least squares": THEIRS}
-    for shift, (name, color) in enumerate((bars | {"NumPy least squares": "#f0c4a0"}).items()):
-        ax.bar(places + 0.2 * (shift - 1.5), column(rows, name), 0.2, color=color, label=name)
-    ax.set_xticks(places, [row["case"] for row in rows])
-    ax.set(ylabel="seconds to fit, warm")
-    ax.legend()
-    return ax
-
-
-def regressions():
-    cases = grouped(table("regression", "its error"), "case")
-    for ax, (case, rows) in zip(panels(2), cases.items(), strict=True):
-        for name, own in grouped(rows, "regression").items():
-            seconds, gaps, errors = (column(own, x) for x in ("fit, s", "gap, %", "its error"))
-            ax.errorbar(seconds, gaps, 2 * errors, marker="o", capsize=3, label=name)
-        ax.set(title=case, xlabel="seconds to fit", ylabel="duality gap, % of the price")
-        ax.set(xscale="log", yscale="log", ylim=(0.01, 3))
-    ax.legend()
-    return ax
-
-
-for draw in (exercise, policy, exposure, peers, records, paper, regressions):
+for draw in (exercise, policy, exposure):
     draw().figure.savefig(DOCS / "pictures" / f"{draw.__name__}.png", dpi=110)

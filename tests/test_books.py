@@ -21,8 +21,6 @@ from .common import (
 )
 from .models import OwnModel
 
-pytestmark = unoptimised
-
 STRIKES = np.linspace(32.0, 41.0, 10)
 PUTS = [js.Bermudan(js.Put(strike), DATES) for strike in STRIKES]
 
@@ -32,6 +30,7 @@ def chain_prices(cases, scales):
 
 
 @every_jax
+@unoptimised
 def test_a_chain_keeps_its_order_and_its_size_compiles_nothing():
     model, contracts, cases, scales = chains.random_chain(24)
     book = js.price(model, contracts)
@@ -45,6 +44,7 @@ def test_a_chain_keeps_its_order_and_its_size_compiles_nothing():
 
 
 @pytest.mark.slow
+@unoptimised
 def test_a_book_of_unlike_contracts():
     swing, american = js.Swing(js.Put(40.0), DATES, rights=2), js.American(js.Put(40.0), 1.0)
     book = js.price(MODEL, [*PUTS[:4], swing, *PUTS[4:], american])
@@ -55,6 +55,7 @@ def test_a_book_of_unlike_contracts():
 
 
 @pytest.mark.slow
+@unoptimised
 def test_a_book_under_a_model_of_ones_own():
     book = js.price(OwnModel(**MARKET), PUTS)
     np.testing.assert_allclose(book.value, list(map(grid_put, STRIKES)), rtol=3e-4)
@@ -115,6 +116,7 @@ def test_an_implied_volatility_is_differentiable_beside_a_bad_quote():
 
 
 @pytest.mark.slow
+@unoptimised
 def test_calibration_without_a_key():
     quotes = [grid_put(strike, volatility=0.31, rate=0.03) for strike in STRIKES]
     found = js.calibrate(MODEL, PUTS, quotes, parameters=["volatility", "rate"])
