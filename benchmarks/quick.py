@@ -1,4 +1,7 @@
-"""Run every benchmark at a tiny size, to check that it runs. One process shares their programs."""
+"""Run every benchmark at a tiny size, to check that it runs. One process shares their programs.
+
+`figures` comes last, and reuses the tables that the others have cached.
+"""
 
 import importlib
 import os

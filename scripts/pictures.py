@@ -4,16 +4,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 
 import jaxstop as js
+from benchmarks.charts import panels
 
 DOCS = Path(__file__).parent.parent / "docs"
 KEY = jax.random.key(0)
-
-
-def panels(count, height=3.6):
-    return Figure((10, height), layout="constrained").subplots(1, count)
 
 
 def put_policy():

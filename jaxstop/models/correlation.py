@@ -129,7 +129,7 @@ def correlation_domain(correlation: Array, assets: int) -> Domain:
     return (-1.0, 1.0) if assets <= 2 else (-1 / (assets - 1) - _ROUNDING / assets, 1.0)
 
 
-def correlation_conditions(correlation: Array, name: str = "correlation") -> Iterator[Condition]:
+def correlation_conditions(correlation: Array, name: str) -> Iterator[Condition]:
     if correlation.ndim:
         yield Condition(
             f"{name} must be symmetric, with ones on its diagonal",
