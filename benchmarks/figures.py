@@ -50,6 +50,7 @@ def headlines(tables):
         return next(found, rows[0]) if QUICK else next(found)
 
     def americans(pricer):
+        """Milliseconds for one option are seconds for a thousand."""
         _, error, _, milliseconds = row("americans", pricer).values()
         return f"{milliseconds:.2g} s, with a typical error of {error:.0e}"
 
@@ -61,7 +62,9 @@ def headlines(tables):
     ratio = row("paper times", "5 assets")["least squares / pseudo regression"]
     results = {
         "1,000 American options, under `jit` and `vmap`": americans("jaxstop, `jit"),
-        "The same by QuantLib's finite differences": americans("QuantLib, finite"),
+        "The same by QuantLib's finite differences, scaled up from 100 of them": americans(
+            "QuantLib, finite"
+        ),
         "The Bermudan max-call on five assets": max_call("jaxstop, defaults"),
         "The same by QuantLib's Monte Carlo": max_call("QuantLib"),
         "95% bounds on that max-call": f"{bounds['jaxstop']}; published: {bounds['published']}",
