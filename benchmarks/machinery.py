@@ -25,11 +25,9 @@ FIRST_CALL_PIECES = {
 # What each barrier to fusion computes, without the barrier.
 WITHOUT_BARRIER = {
     "unfused": lambda function, *arguments: function(*arguments),
-    "streaming": lambda function, *arguments: function(*arguments),
     "in_memory": lambda tree: tree,
     "derivative_in_memory": lambda tree: tree,
     "fetch": pick,
-    "stream": pick,
 }
 # It is part of the key of every trace, so each variant is traced and compiled anew.
 variant = jax.make_user_context()
@@ -76,34 +74,23 @@ def valued(model, contract):
     )
 
 
-class Plant(js.CustomContract):
-    dates: list
-
-    modes = 2
-
-    def actions(self, date, mode, x):
-        return [js.Action(mode * (x[0] - 36)), js.Action(-1.0, 1 - mode)]
-
-
 def workloads():
     """Each one's name, its call, and the modules whose barriers it passes through."""
-    regression = "regression.solvers.linear_fit regression.solvers.basis_matrix"
+    regression = "regression.solvers.linear_fit"
     modules = (
         "core.process core.schedule samplers.sobol samplers.draws methods.decision_rule "
-        f"monte_carlo.valuation regression.designs.along_paths {regression}"
+        f"monte_carlo.valuation {regression}"
     )
     yield "put", sampled(stock(), put()), modules
     assets, max_call = cases.max_call(5)
-    modules = f"models.correlation core.trajectory samplers.bits monte_carlo.valuation {regression}"
+    modules = f"core.trajectory monte_carlo.valuation {regression}"
     yield "max-call", sampled(assets, max_call, 2**16, 2**18), modules
     modules = "core.process regression.solvers.linear_fit"
     yield "gradient", partial(jax.grad(valued(assets, max_call)), assets), modules
     paper = cases.paper_method(cases.group("paper")[10], "pseudo")
     fit = partial(js.fit, assets, max_call, method=paper, key=key())
     yield "the paper's fit", fit, "samplers.independent core.trajectory"
-    different = js.BlackScholes([100.0] * 5, 0.05, [0.1, 0.15, 0.2, 0.25, 0.3], 0.1)
-    yield "different assets", sampled(different, max_call), "regression.features.summaries"
-    modules = "regression.features.wide_states regression.solvers.network_fit"
+    modules = "regression.features.wide_states"
     yield "network", valued(*cases.problem(cases.group("learning")[0])), modules
 
     chain = [js.American(js.Put(30 + step / 6), 1.0) for step in range(128)]
@@ -117,18 +104,11 @@ def workloads():
     modules = "contracts.inventory.trades regression.bases.spline"
     yield "weekly store", sampled(gas, weekly, 2**14, 2**14), modules
     yield "monthly store", sampled(gas, monthly, 2**14, 2**14), "contracts.inventory.search"
-    bond = js.HullWhite(0.04, 0.03, 0.01), js.CallableNote(range(1, 21), 5, 100, 100)
-    yield "callable bond", sampled(*bond), "contracts.callable_note"
-    yield "plant", sampled(stock(), Plant(put(20).dates)), "contracts.custom_contract"
     yield "American", sampled(stock(), chain[60], 2**14, 2**16), "contracts.richardson"
 
     yield "market model", sampled(*cases.wide_swaption(20), 2**14, 2**15), "models.libor_market"
-    yield "Merton", sampled(js.Merton(36.0, 0.06, 0.2, 1.0, -0.1, 0.2), put()), "models.merton"
     heston = js.Heston(36.0, 0.06, 0.04, 1.5, 0.04, 0.5, -0.6)
-    yield "Heston", sampled(heston, put(12)), "core.simulation regression.features.features"
-    yield "book", partial(js.price, stock(), [put()] * 2, key=key()), "samplers.shared_draws"
-    exposure = partial(js.exposure, stock(), put(12), put(24).dates, key=key())
-    yield "exposure", exposure, "core.calendar monte_carlo.exposure.position"
+    yield "Heston", sampled(heston, put(12)), "core.simulation"
 
 
 def without_barriers(name, call):

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from ..support.arrays import pick
 from ..support.types import Index, Tree
-from .device import has_classic_emitter, on_cpu
+from .device import on_cpu
 
 
 def unfused(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
@@ -43,21 +43,9 @@ def _barred_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return primals[0], lax.cond(always, lambda x: x, jnp.zeros_like, tangents[0])
 
 
-def fetch(tree: Tree, index: Index, axis: int = 0) -> Tree:
+def fetch(tree: Tree, index: Index) -> Tree:
     """`pick`, held in memory. A loop that picks for itself is often not vectorised."""
-    return _never_inlined(_jitted_pick, tree, index, axis)
-
-
-def stream(tree: Tree, index: Index) -> Tree:
-    """`fetch` for rows of paths. The older generator can read them in place while it computes."""
-    return pick(tree, index) if has_classic_emitter() else fetch(tree, index)
-
-
-def streaming(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
-    """`unfused`, for a function whose arguments may come from `stream`."""
-    if has_classic_emitter():
-        return in_memory(function(*arguments))
-    return unfused(function, *arguments)
+    return _never_inlined(_jitted_pick, tree, index)
 
 
 def _copy(array: Array) -> Array:
@@ -66,7 +54,7 @@ def _copy(array: Array) -> Array:
 
 
 _jitted_copy = jax.jit(lambda tree: jax.tree.map(_copy, tree))
-_jitted_pick = jax.jit(pick, static_argnums=2)
+_jitted_pick = jax.jit(pick)
 
 
 def _never_inlined(jitted: Callable[..., Tree], *arguments: PyTree) -> Tree:

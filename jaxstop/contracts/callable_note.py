@@ -6,11 +6,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..backend.fusion import fetch
 from ..payoffs.function_payoff import PayoffLike, as_amount, as_plain_amount
 from ..payoffs.knock_out import as_one_payment
 from ..payoffs.payoff import Payoff, forwarded
-from ..support.arrays import as_array, namespace
+from ..support.arrays import as_array, namespace, pick
 from ..support.checks import NON_NEGATIVE, Condition
 from ..support.host import numpy_unless_traced
 from ..support.types import TIME_ROUNDING, EitherArray, Numbers
@@ -36,7 +35,7 @@ class IssuersCall(Terms):
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         redemption, *floating = amounts
         by_date = self.coupons, self.call_prices, self.may_call
-        fixed, call_price, may_call = fetch(by_date, date.number)
+        fixed, call_price, may_call = pick(by_date, date.number)
         coupon = sum(floating, fixed)
         go_on = Action(coupon + jnp.where(date.is_last, redemption, 0))
         return go_on, Action(coupon + call_price, ENDED, allowed=may_call)

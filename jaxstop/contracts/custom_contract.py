@@ -13,11 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..backend.either_mode import stage_differentiable
-from ..backend.fusion import fetch
 from ..backend.staging import Staged, example
 from ..payoffs.function_payoff import FunctionPayoff
 from ..payoffs.payoff import Memory, Payoff, Prices, forwarded
-from ..support.arrays import real
+from ..support.arrays import pick, real
 from ..support.checks import as_count, as_flag, make_arrays
 from ..support.types import Index, Scalar
 from .action import ENDED, Action
@@ -159,7 +158,7 @@ class CustomTerms(Terms):
         return tuple(jnp.average(row, 0, weights) for row in rows)
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
-        timed = TimedDate(jnp.int32(date.number), fetch(self.dates, date.number), date.is_last)
+        timed = TimedDate(jnp.int32(date.number), pick(self.dates, date.number), date.is_last)
         return _on_paths(self.table, timed, jnp.stack(amounts[1:]))
 
     def levels_after(self, date: Date) -> Float[Array, " modes"]:

@@ -6,10 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend.fusion import fetch
 from ..contracts.action import Action, Between, OnEachPath
 from ..contracts.terms import Amounts, Date, Terms
-from ..support.arrays import namespace
+from ..support.arrays import namespace, pick
 from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray, Index, Scalar
 
@@ -25,10 +24,10 @@ class Calendar(eqx.Module):
 
     def payoff_time(self, date: Index) -> Scalar:
         """A payoff need mean nothing between its dates, so an idle date reads the next one's."""
-        return fetch(self.own_dates, fetch(self.numbers, date))
+        return pick(self.own_dates, pick(self.numbers, date))
 
     def actions(self, terms: Terms, date: Index, amounts: Amounts) -> tuple[Action, ...]:
-        number, is_own = fetch((self.numbers, self.is_own), date)
+        number, is_own = pick((self.numbers, self.is_own), date)
         first, *others = terms.actions(Date(number, number >= self.last), amounts)
         closed = (dataclasses.replace(x, allowed=x.allowed & is_own) for x in others)
         return _holding_unless(is_own, first, terms.modes), *closed

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..backend.fusion import stream
+from ..backend.fusion import fetch
 from ..backend.loops import fold, record, when
 from ..contracts.action import ByMode
 from ..samplers.draws import Noise
@@ -86,6 +86,6 @@ def walk_back(process: Process, step_back: StepBack, future: Observation, after:
 
     def step(later: ByMode, turn: Index) -> ByMode:
         number = count - 1 - turn
-        return step_back(after + 1 + number, stream(future, number), later)
+        return step_back(after + 1 + number, fetch(future, number), later)
 
     return fold(step, jnp.zeros((process.terms.modes, paths)), count, steps)

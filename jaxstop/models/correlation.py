@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..backend.fusion import unfused
 from ..backend.rows import row_sum
 from ..support.arrays import as_array, namespace, stop_gradient
 from ..support.checks import Condition, Domain
@@ -38,7 +37,7 @@ class CorrelationRoot(eqx.Module):
             return jnp.concatenate([self(normals[: self.assets]), normals[self.assets :]])
         if self.common is None:
             return matmul(self.own, normals)
-        return self.own * normals + self.common * unfused(row_sum, normals)
+        return self.own * normals + self.common * row_sum(normals)
 
 
 @numpy_unless_traced

@@ -7,7 +7,6 @@ from jax import lax
 from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, Float
 
-from ..backend.fusion import unfused
 from ..market.curve import Curve, TermStructure, as_term, deviation_over, integral, is_flat
 from ..support.arrays import as_array, concrete
 from ..support.checks import NON_NEGATIVE, POSITIVE
@@ -132,7 +131,7 @@ class Merton(Model):
         mean, counts = self._drawn_mean(length), jnp.arange(1.0, _MOST_JUMPS + 1)
         chances = jnp.exp(counts * jnp.log(mean) - mean - gammaln(counts + 1))
         thresholds = -ndtri(jnp.minimum(lax.cumsum(chances, reverse=True), 1))
-        return unfused(_count_above, normal, thresholds)
+        return _count_above(normal, thresholds)
 
 
 def _count_above(normal: Array, thresholds: Array) -> Array:

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float, PyTree, UInt32
 from numpy.polynomial import chebyshev
 from scipy.special import erfinv
 
-from ..backend.fusion import unfused
 from ..support.arrays import namespace, real
 from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray, Index, Values
@@ -77,7 +76,7 @@ _jitted_rounds = jax.jit(_rounds)
 def derive(seed: Seed, number: Index) -> Seed:
     """A seed for an independent stream. No draw uses the last dimension, so none repeats it."""
     words = jnp.arange(2, dtype=jnp.uint32)
-    return unfused(lambda *a: threefry(*a)[0], seed, ~words, number)
+    return threefry(seed, ~words, number)[0]
 
 
 @numpy_unless_traced

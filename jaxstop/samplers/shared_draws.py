@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..backend.chunks import Batch
-from ..backend.fusion import fetch, in_memory
 from ..backend.loops import fold
 from ..support.arrays import namespace, pick, put
 from ..support.host import distinct, numpy_unless_traced
@@ -45,11 +44,11 @@ class SharedDraws(Draws):
         branch, end = self.branch, factors << self.branch.depth
 
         def bisect(motion: Array, node: Index) -> Array:
-            number, ends, weights = fetch((branch.numbers, branch.neighbours, branch.weights), node)
+            number, ends, weights = pick((branch.numbers, branch.neighbours, branch.weights), node)
             normals = self.sampler.normals(self.seed, batch, number * factors, factors, end)
-            before, after = fetch(motion, ends[0]), fetch(motion, ends[1])
+            before, after = pick(motion, ends[0]), pick(motion, ends[1])
             middle = weights[0] * before + weights[1] * after + weights[2] * normals
-            return put(motion, node + 1, in_memory(middle))
+            return put(motion, node + 1, middle)
 
         nodes = len(branch.numbers)
         motion = fold(bisect, jnp.zeros((nodes + 1, factors, batch.size)), branch.count, nodes)
@@ -57,7 +56,7 @@ class SharedDraws(Draws):
 
         def noise(date: Index) -> Array:
             starts, ends, scales = pick([x.reshape(steps, substeps) for x in by_date], date)
-            return in_memory((motion[ends] - motion[starts]) * scales[:, None, None])
+            return (motion[ends] - motion[starts]) * scales[:, None, None]
 
         return noise
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...backend.chunks import Batch
-from ...backend.fusion import fetch, unfused
 from ...backend.loops import when
 from ...backend.rows import row_sum
 from ...contracts.action import ByMode
@@ -25,7 +24,7 @@ from ...methods.decision_rule import DecisionRule
 from ...regression.designs.design import points_of
 from ...regression.solvers.linear_fit import LinearFit
 from ...samplers.draws import Draws
-from ...support.arrays import stop_gradient, zeros
+from ...support.arrays import pick, stop_gradient, zeros
 from ...support.types import Scalar
 from ..valuation import act
 
@@ -97,7 +96,7 @@ class Position(eqx.Module):
             rebate = jnp.zeros(()) if seen.rebate is None else jnp.sum(held * seen.rebate)
             discount, survival = path.discount * seen.discount, path.survival * seen.weight
             path, (found, fitted, cash) = when(
-                fetch(self.is_visited, step),
+                pick(self.is_visited, step),
                 lambda before: settle(step, own_side(move.state), before[0]),
                 (path._replace(discount=discount, survival=survival), nothing),
             )
@@ -115,7 +114,7 @@ class Position(eqx.Module):
         path: _Path,
     ) -> tuple[_Path, tuple[PyTree, Scalar, Scalar]]:
         time, prices = self.process.schedule.time(step), state[: self.process.assets]
-        date = fetch(self.rule_dates, step)
+        date = pick(self.rule_dates, step)
         decision, worths, unit = self._decide(step, jnp.maximum(date, 0), state)
         cash, following, acting = act(
             decision, path.position, self.rule.terms.issuer_decides, _NARROWING
@@ -142,13 +141,11 @@ class Position(eqx.Module):
         """The decision, each mode's worth in money before it, and the unit of its cash."""
         process, rule = self.process.with_numeraire(self.numeraire), self.rule
         arrival = process.arrival(step, state)
-        points = points_of(
-            process.observe(functools.partial(unfused, rule.features), step, arrival)
-        )
+        points = points_of(process.observe(rule.features, step, arrival))
         unit = 1.0 if arrival.log_unit is None else jnp.exp(own_side(arrival.log_unit))
         continuation = rule.continuation(date, points)
         if self.derivative is not None:
-            continuation += fetch(self.derivative, date)(rule.basis, stop_gradient(points))
+            continuation += pick(self.derivative, date)(rule.basis, stop_gradient(points))
         if rule.terms.is_option:
             continuation = jnp.where(continuation < 0, 0, continuation)
         actions, issuer_decides = rule.actions(date, points.amounts), rule.terms.issuer_decides

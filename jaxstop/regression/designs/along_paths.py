@@ -5,9 +5,9 @@ import dataclasses
 from jaxtyping import Array
 
 from ...backend.chunks import Batch
-from ...backend.fusion import fetch
 from ...core.process import Observation
 from ...core.trajectory import StepBack, simulate
+from ...support.arrays import pick
 from ...support.types import Index
 from ..solvers.basis_matrix import Targets
 from ..solvers.regressor import Sample
@@ -30,13 +30,13 @@ class AlongPaths(Design):
         return store, True
 
     def sample(self, store: Observation, date: Index) -> Sample:
-        return Sample(points_of(fetch(store, date, axis=1)), self.setup.chunks)
+        return Sample(points_of(pick(store, date, axis=1)), self.setup.chunks)
 
     def targets(
         self, store: Observation, date: Index, step_back: StepBack, later: Targets
     ) -> Targets:
         """Each path carries on what it collects, so one step back is enough: equation (2.8)."""
-        following = fetch(store, date + 1, axis=1)
+        following = pick(store, date + 1, axis=1)
         return self.setup.chunks.map(lambda _, *x: step_back(date + 1, *x), following, later)
 
     def _simulate(self, batch: Batch) -> Observation:

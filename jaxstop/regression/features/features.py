@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...backend.either_mode import stage_differentiable
-from ...backend.fusion import unfused
 from ...backend.interpreter import on_paths
 from ...backend.staging import Staged, example
 from ...backend.user_code import as_function
@@ -70,9 +69,7 @@ class Tempered(Features):
         return self(time, prices, prices[:0])
 
     def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
-        return unfused(self._drawn_in, self.features(time, prices, rest))
-
-    def _drawn_in(self, rows: Array) -> Array:
+        rows = self.features(time, prices, rest)
         centre, sharpness = by_row(self.centre, rows), by_row(self.inverse_scale, rows)
         return jnp.where(sharpness > 0, _asinh((rows - centre) * sharpness), rows)
 

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...backend.fusion import unfused
 from ...backend.rows import largest_rows, row_max, row_min, row_sum
 from ...models.model import AssetMoments
 from ...payoffs.multi_asset import Basket
@@ -114,7 +113,7 @@ class OrderStatistics(Features):
         leads = self.sign * prices == ranked[0]
         is_second = self.sign * prices == ranked[1]
         behind = self.sign * (leaders[0] - scale(prices))
-        own, rivals = unfused(self._rivalry, leads, is_second, behind)
+        own, rivals = self._rivalry(leads, is_second, behind)
         return jnp.stack([*leaders[:2], *own, *rivals[:1], *leaders[2:], *rivals[1:]])
 
     def _rivalry(self, leads: Array, is_second: Array, behind: Array) -> tuple[list, list]:

@@ -5,7 +5,6 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ...backend.fusion import in_memory
 from ...backend.tiles import sum_gram_tiles
 from ...support.arrays import select
 from ...support.maths import inner, safe_divide
@@ -104,5 +103,5 @@ class BasisMatrix:
         )
 
     def _inputs(self, standardization: Standardization | None, points: Points) -> Array:
-        inputs = in_memory(jnp.stack(basis_inputs(self.basis, standardization, points), 1))
+        inputs = jnp.stack(basis_inputs(self.basis, standardization, points), 1)
         return in_own_region(inputs, points, self.in_the_money)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Shaped
 
-from ...backend.fusion import derivative_in_memory, streaming
+from ...backend.fusion import derivative_in_memory, unfused
 from ..bases.basis import Basis, RegionInputs
 from .regressor import Points
 from .standardization import Standardization
@@ -31,7 +31,7 @@ class LinearFit(eqx.Module):
 
         points = jax.tree.map(derivative_in_memory, Points(points.features, points.amounts[:1]))
         # Evaluating both regions costs no more than choosing each coefficient, and compiles sooner.
-        fitted = in_own_region(streaming(in_every_region, self, points), points, self.in_the_money)
+        fitted = in_own_region(unfused(in_every_region, self, points), points, self.in_the_money)
         return fitted if points.payoff is None else fitted + self.payoff_share * points.payoff
 
     def has_seen(self, basis: Basis, points: Points) -> Bool[Array, "*paths"]:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...backend.fusion import in_memory
 from ...support.arrays import select
 from ...support.maths import inner, safe_divide
 from ...support.types import Index
@@ -36,7 +35,7 @@ class NetworkFit(eqx.Module):
 
     def __call__(self, basis: Basis, points: Points) -> Float[Array, "modes *paths"]:
         linear = self.linear(basis, _read_by(basis, points))
-        learnt = in_memory(self.perceptron(points.inputs))
+        learnt = self.perceptron(points.inputs)
         trust = self.trust.reshape(*self.trust.shape, *[1] * (linear.ndim - 1))
         return linear + in_own_region(trust, points, self.linear.in_the_money) * (learnt - linear)
 
