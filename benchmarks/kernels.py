@@ -39,7 +39,7 @@ def kernels(mesh, peak, bandwidth):
         return chunks.sum(lambda _, x: basis.evaluate(coefficients, list(x[:, None])), points)
 
     points = program(lambda: chunks.map(draws(js.Independent())))()
-    scaling = js.Normal(0.0, 1.0).scaling(0, 5)
+    scaling = js.Normal(0.0, 1.0).sized_for(1, 1, 5).standardization(0, 5)
     return {
         "independent normal": (
             program(lambda: chunks.sum(draws(js.Independent()))),

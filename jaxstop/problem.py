@@ -1,8 +1,7 @@
 """A model and a contract, checked against each other and made into a process."""
 
 import dataclasses
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,33 +18,19 @@ from .core.market import Market
 from .core.process import Process
 from .core.recording import Recording
 from .core.schedule import schedule_of
-from .core.simulation import ExtraSteps, Simulation, simulation_of
+from .core.simulation import simulation_of
+from .core.stepping import simulation_on, stepped
 from .market.cash_dividends import just_before
 from .market.curve import merged
 from .models.model import Model, PriceSource
 from .models.paths import Paths
-from .models.staged import staged_model
 from .results.status import Status
-from .support.arrays import concrete, stop_gradient, with_array_leaves
-from .support.checks import Condition, enforce, in_years, require_type
+from .support.arrays import stop_gradient, with_array_leaves
+from .support.checks import Condition, in_years, require_type
 from .support.host import distinct, entries_of, numpy_call, numpy_unless_traced
 from .support.types import TIME_ROUNDING, EitherArray, Scalar
 
 MAX_MODES = 1024
-
-# The number of sub-steps is fixed when a program is compiled. Where jit hides what it depends
-# on, these stand in, and a step more than _STEP_TOLERANCE times too long fails the status.
-_ASSUMED_YEARS = 2.0
-_ASSUMED_MAX_STEP = 0.25
-_STEP_TOLERANCE = 4.0
-# A step may be too long by this share of `max_step`, so that rounding adds no sub-step.
-_STEP_ROUNDING = 1e-3
-# A continuous barrier is exact under constant parameters. This many steps make them nearly so.
-_LEAST_WATCHED_STEPS = 56
-# With more steps than this between two dates, a warning of a slip would come far too late.
-_STEPS_WORTH_A_CHECK = 10_000
-# Skipping the steps of no length pays if some date has over this many times the usual steps.
-_IDLE_FACTOR = 2
 
 
 class StepRequirements(NamedTuple):
@@ -123,7 +108,7 @@ class Problem:
         model = model._after(elapsed)
         mandatory = _mandatory_times(model, self.contract, self.terms, self.stepping)
         mandatory = [*mandatory, *self.model._refining_times()]
-        market = _simulation(model, mandatory, counts.equal_steps, counts.extra_steps)
+        market = simulation_on(model, mandatory, counts.equal_steps, counts.extra_steps)
         schedule = schedule_of(self.contract.schedule(model), self.valuation.schedule.length)
         schedule = schedule.after(elapsed, self.contract.date_speeds(model))
         terms = self.contract.terms(model).padded(schedule.length).staged(model.assets)
@@ -154,52 +139,12 @@ def _markets(
         return recordings, [_among_times(needed, model.times)]
     assert isinstance(model, Model)
     mandatory = _mandatory_times(model, contract, terms, stepping)
-    simulation, steps_suit = _stepped(
+    simulation, steps_suit = stepped(
         model, dates, mandatory, is_watched, stepping.least_equal_steps
     )
     payments = terms.payoff.last_payments(dates)
     reaches_dates = model._reaches("the contract's dates and payments", payments)
     return (simulation, simulation), [*reaches_dates, *steps_suit]
-
-
-def shared_market(
-    model: Model, dates: Array, is_watched: bool
-) -> tuple[Simulation, Iterator[Condition]]:
-    """For a book, whose observations are among these dates; and what it needs of them."""
-    dividends = [] if model._dividend_times is None else [model._dividend_times]
-    return _stepped(model, dates, [*model._mandatory_times(), *dividends], is_watched, 1)
-
-
-def _stepped(
-    model: Model, dates: Array, mandatory: Sequence[EitherArray], is_watched: bool, least: int
-) -> tuple[Simulation, Iterator[Condition]]:
-    equal_steps = max(equal_steps_for(model.max_step, dates), least)
-    if equal_steps > _STEPS_WORTH_A_CHECK:
-        enforce([in_years("the contract's dates", dates)])
-    if is_watched:
-        equal_steps = max(equal_steps, math.ceil(_LEAST_WATCHED_STEPS / len(dates)))
-    mandatory = [*mandatory, *model._refining_times()]
-    simulation = _simulation(model, mandatory, equal_steps, _extra_steps(mandatory, dates))
-    return simulation, _short_steps(dates, model.max_step, equal_steps)
-
-
-def _simulation(
-    model: Model, mandatory: Sequence[EitherArray], equal_steps: int, extra_steps: ExtraSteps
-) -> Simulation:
-    staged = staged_model(model)
-    return Simulation(
-        model=staged,
-        correlation_root=staged._correlation_root(),
-        mandatory_times=merged(mandatory, extra_steps.most) if extra_steps.most else None,
-        assets=model.assets,
-        size=model._state_size,
-        factors=model.factors,
-        positive=model.positive,
-        homogeneous=model.homogeneous,
-        is_lognormal=model._is_lognormal,
-        equal_steps=equal_steps,
-        extra_steps=extra_steps,
-    )
 
 
 def _mandatory_times(
@@ -214,28 +159,6 @@ def _mandatory_times(
     return [*times, dividends, *before]
 
 
-def equal_steps_for(max_step: float | Scalar | None, schedule: Array) -> int:
-    if max_step is None:
-        return 1
-    dates, step = concrete(schedule), concrete(max_step)
-    longest = _ASSUMED_YEARS / len(schedule) if dates is None else np.diff(dates, prepend=0).max()
-    needed = float(longest / (_ASSUMED_MAX_STEP if step is None else step))
-    return max(1, math.ceil(needed - _STEP_ROUNDING)) if math.isfinite(needed) else 1
-
-
-def _extra_steps(mandatory: Sequence[EitherArray], schedule: Array) -> ExtraSteps:
-    """The mandatory times between two dates. If jit hides where they fall, all may be there."""
-    dates, visible = concrete(schedule), [x for x in map(concrete, mandatory) if x is not None]
-    if dates is None or not visible or len(visible) < len(mandatory):
-        most = total = sum(len(times) for times in mandatory)
-    else:
-        times, edges = np.concatenate(visible)[:, None], np.append(0, dates)
-        counts = ((times > edges[:-1]) & (times < edges[1:])).sum(0)
-        most, total = int(counts.max()), int(counts.sum())
-    usual = round(total / len(schedule))
-    return ExtraSteps(most, usual if most + 1 > _IDLE_FACTOR * (usual + 1) else most)
-
-
 def _among_times(dates: Array, times: Array) -> Condition:
     return Condition(
         "dates must all be among the times of the given paths (so must any observations; for an "
@@ -245,20 +168,6 @@ def _among_times(dates: Array, times: Array) -> Condition:
         ),
         (dates, times),
     )
-
-
-def _short_steps(
-    dates: Array, max_step: float | Scalar | None, equal_steps: int
-) -> Iterator[Condition]:
-    if max_step is not None:
-        yield Condition(
-            "dates are too far apart for the sub-steps chosen under jit: let the jitted "
-            "function close over the contract, so that its dates are known",
-            lambda xp, dates, step: (
-                xp.diff(dates, prepend=0).max() <= _STEP_TOLERANCE * equal_steps * step
-            ),
-            (dates, max_step),
-        )
 
 
 def movable(problem: Problem) -> tuple[Staged, list[Array], jax.tree_util.PyTreeDef]:

@@ -119,8 +119,8 @@ RECORDS = {
     "Network": Record(
         Network, "measure width depth steps batch_size learning_rate in_the_money dispersion"
     ),
-    "LogNormal": Record(LogNormal, "mean std"),
-    "Normal": Record(Normal, "mean std"),
+    "LogNormal": Record(LogNormal, "mean std correlation"),
+    "Normal": Record(Normal, "mean std correlation"),
     "Simulated": Record(Simulated, "dispersion"),
     "Independent": Record(Independent),
     "Antithetic": Record(Antithetic),

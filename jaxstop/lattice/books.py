@@ -17,11 +17,11 @@ from ..backend.device import on_cpu
 from ..backend.loops import padded_length
 from ..backend.user_code import has_user_code
 from ..contracts.contract import Contract
+from ..core.stepping import equal_steps_for
 from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
 from ..payoffs.payoff import Formula, Memory, Prices
 from ..payoffs.vanilla import Call, Put
-from ..problem import equal_steps_for
 from ..results.books import concatenated
 from ..support.arrays import is_traced, real, select, to_device, with_array_leaves
 from ..support.checks import require_type

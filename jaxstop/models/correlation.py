@@ -19,6 +19,8 @@ from ..support.types import EitherArray, Numbers, Values
 # How far float32 may leave a valid correlation from being one.
 _ROUNDING = 1e-6
 _UNEVENNESS = 0.02
+# With a smaller eigenvalue, float32 would leave too few digits of a correlation's inverse.
+_LEAST_EIGENVALUE = 1e-5
 
 
 class CorrelationRoot(eqx.Module):
@@ -66,7 +68,7 @@ def has_leading_components(correlation: EitherArray, size: int, count: int) -> E
 @numpy_unless_traced
 def principal_loadings(correlation: EitherArray, size: int, factors: int) -> Array:
     """Each row's loadings on the leading principal components, scaled to a variance of 1."""
-    xp, matrix = namespace(correlation), _as_matrix(correlation, size)
+    xp, matrix = namespace(correlation), correlation_matrix(correlation, size)
     rows = (_differentiable_components if xp is jnp else _components)(matrix, factors)
     rows = matmul(rows, _rotation_to_cosines(stop_gradient(rows)))
     # A row that none of them reaches must still move, so it follows the first.
@@ -92,10 +94,10 @@ def _rotation_to_cosines(loadings: EitherArray) -> Array:
 
 def _eigenvalues(correlation: EitherArray, size: int) -> EitherArray:
     xp = namespace(correlation)
-    return xp.linalg.eigvalsh(xp.nan_to_num(_as_matrix(correlation, size)))
+    return xp.linalg.eigvalsh(xp.nan_to_num(correlation_matrix(correlation, size)))
 
 
-def _as_matrix(correlation: EitherArray, size: int) -> EitherArray:
+def correlation_matrix(correlation: EitherArray, size: int) -> EitherArray:
     xp = namespace(correlation)
     return xp.where(xp.eye(size, dtype=bool), 1, (correlation + correlation.T) / 2)
 
@@ -142,6 +144,17 @@ def correlation_conditions(correlation: Array, name: str) -> Iterator[Condition]
             lambda xp, c: xp.linalg.eigvalsh(c)[0] >= -_ROUNDING * len(c),
             (correlation,),
         )
+
+
+def definite_conditions(correlation: Array, size: int) -> Iterator[Condition]:
+    """For a correlation that must have an inverse."""
+    yield from correlation_conditions(correlation, "correlation")
+    yield Condition(
+        f"correlation must be positive definite for {max(size, 2)} assets, so that no price "
+        "follows from the others: shrink it towards 0",
+        lambda _, c: _eigenvalues(c, max(size, 2) if not c.ndim else size)[0] > _LEAST_EIGENVALUE,
+        (correlation,),
+    )
 
 
 def _spectrum(matrix: EitherArray) -> tuple[Array, Array]:

@@ -1,28 +1,36 @@
 """Where pseudo regression places its points."""
 
 import abc
+from collections.abc import Iterable, Iterator
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..backend.chunks import Batch, Chunks
 from ..backend.loops import fold
+from ..contracts.contract import Contract
 from ..core.process import Process, own_side
+from ..models.correlation import as_correlation, correlation_matrix, definite_conditions
+from ..models.model import Model
 from ..samplers.draws import Draws
 from ..samplers.independent import Independent
 from ..support.arrays import as_array, concrete, pick, real
-from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, as_count
+from ..support.checks import NON_NEGATIVE, POSITIVE, Checked, Condition, as_count, enforce
 from ..support.host import resized
+from ..support.maths import matmul
 from ..support.settings import with_usual_promotion
 from ..support.types import Count, Flag, Index, Numbers
+from .covering import covering_moments
 from .designs.design import dispersed_paths
 from .features.features import Features, LogPrices, RawPrices
-from .solvers.standardization import Scaling
+from .solvers.standardization import Scaling, Standardization, Whitening
 
 
 class Measure(Checked):
@@ -86,20 +94,39 @@ class Simulated(Measure):
 
 
 class Gaussian(Measure):
-    """Independent normals in some coordinates of the prices; other state is `Simulated`."""
+    """Normals in some coordinates of the prices; other state is `Simulated`."""
 
     mean: Float[Array, "..."]
     std: Float[Array, "..."]
+    correlation: Float[Array, "..."] | None = None
 
+    # What the normals are, in terms of the prices.
+    coordinates: eqx.AbstractClassVar[Features]
     domains: ClassVar = {"std": POSITIVE}
 
-    def __init__(self, mean: Numbers, std: Numbers) -> None:
+    def __init__(self, mean: Numbers, std: Numbers, *, correlation: Numbers | None = 0.0) -> None:
         self.mean = as_array("mean", mean, 2)
         self.std = as_array("std", std, 2)
+        self.correlation = None if correlation is None else as_array("correlation", correlation, 2)
 
-    @property
-    @abc.abstractmethod
-    def coordinates(self) -> Features: ...
+    @classmethod
+    @with_usual_promotion
+    def covering(cls, model: Model, contract: Contract | Iterable[Contract]) -> Self:
+        """The measure that the paper's rule of thumb gives, for all dates.
+
+        It has the means, standard deviations and correlations that the model gives the
+        coordinates at 50% to 85% of the maturity, later for more independent assets. If today's
+        prices would lie in its tail, it is stretched towards them.
+
+        **Arguments:**
+
+        - `model`: the market to cover.
+        - `contract`: its last date is the maturity. Of a list, the latest counts.
+
+        **Returns:** the measure.
+        """
+        mean, std, correlation = covering_moments(model, contract, cls.coordinates)
+        return cls(mean, std, correlation=correlation)
 
     @abc.abstractmethod
     def _prices(self, coordinates: Array) -> Array: ...
@@ -107,6 +134,13 @@ class Gaussian(Measure):
     @property
     def varies_by_date(self) -> bool:
         return any(x.ndim == 2 and len(x) > 1 for x in (self.mean, self.std))
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from super().conditions()
+        if self.correlation is not None:
+            size = self._stated_assets
+            as_correlation(self.correlation, size, "mean and std")
+            yield from definite_conditions(self.correlation, size)
 
     @with_usual_promotion
     def sample(
@@ -118,14 +152,13 @@ class Gaussian(Measure):
 
         - `key`: a JAX random key.
         - `paths`: how many points.
-        - `assets`: their dimension; by default that of `mean` or `std`.
+        - `assets`: their dimension; by default that of `mean`, `std` or `correlation`.
 
         **Returns:** the points, one a row.
         """
-        size = max(self.mean.size, self.std.size) if assets is None else as_count("assets", assets)
-        mean, std = self.sized_for(1, 1, size)._on_date(0, size)
+        size = self._stated_assets if assets is None else as_count("assets", assets)
         normals = jax.random.normal(key, (as_count("paths", paths), size), real())
-        return self._prices(mean + std * normals)
+        return self.sized_for(1, 1, size)._points(0, normals.T).T
 
     def sized_for(self, dates: int, length: int, assets: int) -> Self:
         def padded(name: str, values: Array) -> Array:
@@ -137,23 +170,52 @@ class Gaussian(Measure):
                 )
             return values if rows == 1 else resized(values, length)
 
-        arrays = padded("mean", self.mean), padded("std", self.std)
-        return eqx.tree_at(lambda measure: (measure.mean, measure.std), self, arrays)
+        fields = padded("mean", self.mean), padded("std", self.std), self._matrix_for(assets)
+        return eqx.tree_at(
+            lambda x: (x.mean, x.std, x.correlation), self, fields, is_leaf=lambda x: x is None
+        )
 
-    def scaling(self, date: Index, assets: int) -> Scaling:
-        """From its coordinates on a date to standard normals."""
+    def standardization(self, date: Index, assets: int) -> Standardization:
+        """From its coordinates on a date to independent standard normals."""
         mean, std = self._on_date(date, assets)
-        return Scaling(mean[None], 1 / std[None])
+        if self.correlation is None:
+            return Scaling(mean[None], 1 / std[None])
+        inverse = solve_triangular(
+            jnp.linalg.cholesky(self.correlation), jnp.eye(assets), lower=True
+        )
+        return Whitening(mean[None], (inverse / std)[None], None)
 
     def draw(
         self, process: Process, date: Index, pooled: Flag, draws: Draws, batch: Batch
     ) -> tuple[Float[Array, "size paths"], int]:
-        state, used, assets = process.start(batch.size), 0, process.assets
+        used, assets = 0, process.assets
         if process.size > assets:
             state, used = Simulated(None).draw(process, date, pooled, draws, batch)
-        mean, std = self._on_date(date, assets)
-        prices = self._prices(mean[:, None] + std[:, None] * draws.normals(batch, used, assets))
-        return jnp.concatenate([prices, state[assets:]]), used + assets
+        prices = self._points(date, draws.normals(batch, used, assets))
+        # Today's state must stay out of this if it can, or a vmap over spots would repeat the fit.
+        return jnp.concatenate([prices, state[assets:]]) if used else prices, used + assets
+
+    @property
+    def _stated_assets(self) -> int:
+        parts = self.mean, self.std, self.correlation
+        columns = [x.shape[-1] for x in parts if x is not None and x.ndim]
+        return next((count for count in columns if count > 1), 1)
+
+    def _matrix_for(self, assets: int) -> Float[Array, "assets assets"] | None:
+        """None for independent coordinates, which are quicker to draw and to standardise."""
+        if self.correlation is None:
+            return None
+        as_correlation(self.correlation, assets, "the number of assets")
+        enforce(definite_conditions(self.correlation, assets))
+        matrix = correlation_matrix(self.correlation, assets)
+        is_independent = assets == 1 or np.array_equal(concrete(matrix), np.eye(assets))
+        return None if is_independent else matrix
+
+    def _points(self, date: Index, normals: Float[Array, "assets paths"]) -> Array:
+        mean, std = self._on_date(date, len(normals))
+        if self.correlation is not None:
+            normals = matmul(jnp.linalg.cholesky(self.correlation), normals)
+        return self._prices(mean[:, None] + std[:, None] * normals)
 
     def _on_date(self, date: Index, assets: int) -> tuple[Array, Array]:
         def row(values: Array) -> Array:
@@ -164,34 +226,40 @@ class Gaussian(Measure):
 
 
 class LogNormal(Gaussian):
-    """Log prices that are independent normals. `Hermite` on log prices is orthonormal under it.
+    """Log prices that are jointly normal. `Hermite` on log prices is orthonormal under it.
+
+    `LogNormal.covering(model, contract)` chooses the arguments for you.
 
     **Arguments:**
 
     - `mean`: of each log price: a number, one an asset, or shaped (dates, assets) or (dates, 1).
     - `std`: its standard deviation, in the same forms.
+    - `correlation`: of the log prices: one number for all pairs, or a positive definite matrix.
     """
 
     __init__ = Gaussian.__init__
 
-    coordinates = LogPrices()
+    coordinates: ClassVar[Features] = LogPrices()
 
     def _prices(self, coordinates: Array) -> Array:
         return jnp.exp(coordinates)
 
 
 class Normal(Gaussian):
-    """Prices that are independent normals. It suits `Bachelier` and `HullWhite`.
+    """Prices that are jointly normal. It suits `Bachelier` and `HullWhite`.
+
+    `Normal.covering(model, contract)` chooses the arguments for you.
 
     **Arguments:**
 
     - `mean`: of each price: one number, one an asset, or of shape (dates, assets) or (dates, 1).
     - `std`: its standard deviation, in the same forms.
+    - `correlation`: of the prices: one number for all pairs, or a positive definite matrix.
     """
 
     __init__ = Gaussian.__init__
 
-    coordinates = RawPrices()
+    coordinates: ClassVar[Features] = RawPrices()
 
     def _prices(self, coordinates: Array) -> Array:
         return coordinates

@@ -22,7 +22,7 @@ from .solvers.basis_matrix import BasisMatrix
 from .solvers.gram import InverseGram
 from .solvers.linear import Projection
 from .solvers.regressor import Regressor
-from .solvers.standardization import Scaling
+from .solvers.standardization import Standardization
 
 # How far float32 may leave a given Gram matrix from being one.
 _GRAM_ROUNDING = 1e-5
@@ -106,8 +106,8 @@ class PseudoRegression(Regression):
         law = self._law_of_inputs(setup, basis)
 
         def exact_gram(matrix: BasisMatrix, date: Index) -> InverseGram:
-            scaling = law.scaling(date, setup.process.assets) if law else None
-            if known := self.known_gram(matrix, scaling):
+            to_normals = law.standardization(date, setup.process.assets) if law else None
+            if known := self.known_gram(matrix, to_normals):
                 return known
             nodes = design.quadrature(date).with_dead_points()
             return InverseGram.of_sample(dataclasses.replace(matrix, sample=nodes))
@@ -116,20 +116,22 @@ class PseudoRegression(Regression):
         gram = exact_gram if self.gram is not None or (law and not needs_sample) else None
         return design, Projection(basis, self.in_the_money, self.residual_passes, gram, self.clip)
 
-    def known_gram(self, matrix: BasisMatrix, scaling: Scaling | None) -> InverseGram | None:
-        """The inverse, if it needs no sums. Any `scaling` makes the inputs standard normals."""
+    def known_gram(
+        self, matrix: BasisMatrix, to_normals: Standardization | None
+    ) -> InverseGram | None:
+        """The inverse, if it needs no sums. `to_normals` makes the inputs standard normals."""
         basis = matrix.basis
         if not basis.standardized or basis.payoff:
-            scaling = None
+            to_normals = None
         if self.gram is None:
-            return None if scaling is None else InverseGram.identity(matrix, scaling)
-        if len(self.gram) != matrix.functions or (basis.standardized and scaling is None):
+            return None if to_normals is None else InverseGram.identity(matrix, to_normals)
+        if len(self.gram) != matrix.functions or (basis.standardized and to_normals is None):
             raise ValueError(
                 f"gram must have a row for each of the {matrix.functions} functions of a "
                 f"FunctionBasis; got shape {self.gram.shape} for a {type(basis).__name__}."
             )
         counts = jnp.full(1, float(matrix.sample.chunks.paths))
-        return InverseGram.of_sums(matrix, scaling, counts, counts * self.gram[None])
+        return InverseGram.of_sums(matrix, to_normals, counts, counts * self.gram[None])
 
     def _law_of_inputs(self, setup: FitSetup, basis: Basis) -> Gaussian | None:
         """The measure, if it gives the whole law of what the basis reads."""

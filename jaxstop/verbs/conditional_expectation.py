@@ -105,7 +105,8 @@ def _fit(
     targets, passes = chunked(y[None]), regression.residual_passes
     if isinstance(regression, PseudoRegression) and not (regression.sample_gram or regression.clip):
         measure = regression.measure.sized_for(1, 1, dimensions)
-        scaling = measure.scaling(0, dimensions) if isinstance(measure, Gaussian) else None
-        if gram := regression.known_gram(BasisMatrix(sample, basis, False), scaling):
+        is_gaussian = isinstance(measure, Gaussian)
+        to_normals = measure.standardization(0, dimensions) if is_gaussian else None
+        if gram := regression.known_gram(BasisMatrix(sample, basis, False), to_normals):
             return Projection(basis, False, passes, lambda *_: gram).fit(gram, sample, targets)
     return NormalEquations(basis, False, passes, regression.clip).fit(None, sample, targets)

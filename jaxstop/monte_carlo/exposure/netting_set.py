@@ -15,10 +15,11 @@ from ...core.calendar import calendar_of
 from ...core.process import Process
 from ...core.schedule import Schedule, schedule_of
 from ...core.simulation import Simulation
+from ...core.stepping import shared_market
 from ...defaults.choose_method import WIDE_DISPERSION, method_for_values
 from ...methods.method import Method
 from ...models.model import Model, PriceSource
-from ...problem import Problem, shared_market
+from ...problem import Problem
 from ...results.estimate import Estimate
 from ...results.exposure import Exposure
 from ...results.policy import Policy
