@@ -1,5 +1,6 @@
 """Timing and tables shared by the benchmarks. With `--quick`, each runs at a tiny size."""
 
+import argparse
 import contextlib
 import multiprocessing
 import os
@@ -43,8 +44,21 @@ def hardware():
     return f"{device}{cores} core{'s' * (cores > 1)} of an {name}, with {software}"
 
 
-def start(description):
+def parser_for(description):
+    parser = argparse.ArgumentParser(
+        description=description,
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--quick", action="store_true", help="a tiny size, to check that it runs")
+    return parser
+
+
+def start(description, parser=None):
+    """Gives the options of the command line."""
+    options = (parser or parser_for(description)).parse_args()
     print(description.splitlines()[0], f"On {hardware()}.", sep="\n", flush=True)
+    return options
 
 
 def once(function, pause=0.25):

@@ -1,5 +1,6 @@
 """Both tables of Bayer, Redmann and Schoenmakers, ours beside the published figures."""
 
+import dataclasses
 from functools import cache
 
 import jaxstop as js
@@ -17,7 +18,10 @@ def measure(case):
         paths = 2**14 if QUICK else 2**22
         result = js.price(*cases.problem(case), method=method, paths=paths, key=key())
         row |= {label: shown(result), f"{label}, published": f"{case[column]:.3f}"}
-    return row
+    covering = js.PseudoRegression(js.LogNormal.covering(*cases.problem(case)))
+    method = dataclasses.replace(method, regression=covering)
+    result = js.price(*cases.problem(case), method=method, paths=paths, key=key())
+    return row | {"pseudo regression, with `covering`": shown(result)}
 
 
 @cache
