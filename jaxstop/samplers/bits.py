@@ -76,7 +76,7 @@ _jitted_rounds = jax.jit(_rounds)
 def derive(seed: Seed, number: Index) -> Seed:
     """A seed for an independent stream. No draw uses the last dimension, so none repeats it."""
     words = jnp.arange(2, dtype=jnp.uint32)
-    return threefry(seed, ~words, number)[0]
+    return threefry(seed, ~words, jnp.asarray(number).astype(jnp.uint32))[0]
 
 
 @numpy_unless_traced
