@@ -19,7 +19,7 @@ from .harness import QUICK, in_fresh_process, key, once, progress, race, start, 
 
 # What stands in for each piece of a first call.
 FIRST_CALL_PIECES = {
-    "the dry run": ("compilation._run_of", lambda program, _, x: partial(program.result(), x)),
+    "the dry run": ("executables._attempt", mock.Mock(get=lambda: None)),
     "the older code generator": ("device._knows_classic_options", lambda: False),
 }
 # What each barrier to fusion computes, without the barrier.

@@ -10,7 +10,8 @@ import pytest
 import jaxstop as js
 from benchmarks.census import census
 from jaxstop.backend import device
-from jaxstop.backend.compilation import compiled, compiling_ahead
+from jaxstop.backend.compilation import compiled
+from jaxstop.backend.executables import compiling_ahead
 from jaxstop.backend.fusion import in_memory, unfused
 
 from .common import KEY, MODEL, PUT, every_jax

@@ -14,7 +14,7 @@ import pytest
 import jaxstop as js
 from jaxstop.backend import device
 from jaxstop.backend.compilation import compiled
-from jaxstop.backend.staging import _equations
+from jaxstop.backend.staging import equations_in
 from jaxstop.core import schedule
 from jaxstop.results import policy as policy_module
 
@@ -186,7 +186,7 @@ def test_exports_for_accelerators_at_full_precision_without_callbacks(verb, monk
     assert all("HIGHEST" in line for line in products)
     assert not re.search(r"custom_call @\w*(callback|python)", text)
     # The only branch is pseudo regression's, once a date, on whether its points are new.
-    equations = list(_equations(flat.trace(*leaves).jaxpr.jaxpr))
+    equations = list(equations_in(flat.trace(*leaves).jaxpr.jaxpr))
     branches = [x for x in equations if x.primitive is jax.lax.cond_p]
     assert sum(x.params.get("branches_platforms") is None for x in branches) <= 1
     assert any(x.primitive is jax.lax.scan_p for x in equations)
@@ -218,7 +218,7 @@ def test_tuning_follows_the_device_of_the_arguments(monkeypatch):
 
 MANY_PROBLEMS = """
 import mmap, jax, jaxstop as js
-js.backend.compilation._most_maps = lambda: LIMIT
+js.backend.executables._most_maps = lambda: LIMIT
 method = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=1), paths=64)
 def fit(spot, dates):
     option = js.Bermudan(js.Put(1), js.evenly_spaced(1, dates))

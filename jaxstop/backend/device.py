@@ -6,8 +6,11 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
+
+from ..support.arrays import is_traced, to_device
 
 # Wide vectors, where the processor has them.
 _CPU_OPTIONS: PyTree = {"xla_cpu_prefer_vector_width": 512}
@@ -30,11 +33,24 @@ class _Target(NamedTuple):
 _target = jax.make_user_context()
 
 
-def tuned_for(device: jax.Device | None, stands_alone: bool) -> AbstractContextManager[None]:
-    """Trace for this device, or with None for the default one."""
-    return _target(
-        _Target(_default_platform() if device is None else device.platform, stands_alone)
-    )
+def tuned_for(platform: str, stands_alone: bool) -> AbstractContextManager[None]:
+    return _target(_Target(platform, stands_alone))
+
+
+def is_under_jit() -> bool:
+    """Whether operations are being recorded into a program, and not run."""
+    return is_traced(jax.device_put(_any_array()))
+
+
+@functools.cache
+def _any_array() -> jax.Array:
+    """It is kept, since a new one would be a transfer from the host."""
+    return to_device(np.False_)
+
+
+def in_program() -> bool:
+    """Whether one of our programs is being traced."""
+    return _target.value is not None
 
 
 def on_cpu() -> bool:
@@ -61,7 +77,24 @@ def compiler_options() -> PyTree:
     return _CPU_OPTIONS | _CLASSIC_OPTIONS if has_classic_emitter() else _CPU_OPTIONS
 
 
-def chosen_device(arguments: PyTree) -> jax.Device | None:
+def chosen_platform(arguments: PyTree) -> str:
+    device = _chosen_device(arguments)
+    return _default_platform() if device is None else device.platform
+
+
+def has_chosen_device(arguments: PyTree) -> bool:
+    return _chosen_device(arguments) is not None
+
+
+def is_spread(arguments: PyTree) -> bool:
+    """Whether a mesh is current, is among the arguments, or holds one of them."""
+    leaves = jax.tree.leaves(arguments)
+    meshes = [jax.typeof(x).sharding.mesh for x in leaves if isinstance(x, jax.Array)]
+    is_given = any(isinstance(leaf, Mesh) for leaf in leaves)
+    return is_given or not all(x.empty for x in (jax.sharding.get_abstract_mesh(), *meshes))
+
+
+def _chosen_device(arguments: PyTree) -> jax.Device | None:
     """A device of a mesh among the arguments, or the one that an array is committed to."""
     leaves = jax.tree.leaves(arguments)
     for leaf in leaves:

@@ -44,7 +44,7 @@ class Operations:
     @functools.cached_property
     def equations(self) -> list[JaxprEqn]:
         """All of them, with those inside loops, branches and calls."""
-        return list(_equations(self.jaxpr))
+        return list(equations_in(self.jaxpr))
 
     @functools.cached_property
     def names(self) -> set[str]:
@@ -129,11 +129,11 @@ def on_its_own(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
     return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=equation.outvars)
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations_in(inner)
 
 
 def _shape_of(atom: Var | Literal) -> jax.ShapeDtypeStruct:

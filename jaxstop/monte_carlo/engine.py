@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array
 
-from ..backend.compilation import compiling_ahead, is_transformed
+from ..backend.compilation import is_transformed
+from ..backend.executables import compiling_ahead
 from ..contracts.contract import Book, Contract
 from ..core.simulation import simulation_of
 from ..defaults import budgets

@@ -1,6 +1,7 @@
 """The moments of a measure that covers a model's paths, by the rule of thumb in the paper."""
 
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -22,7 +23,8 @@ from ..support.maths import inner, matmul
 from ..support.types import EitherArray, Scalar
 from .features.features import Features, LogPrices
 
-Vector, Matrix = Float[Array, " assets"], Float[Array, "assets assets"]
+Vector: TypeAlias = Float[Array, " assets"]
+Matrix: TypeAlias = Float[Array, "assets assets"]
 
 # The paper takes the model's law at some share of the maturity from a half up, and finds that more
 # independent assets want a later time. These shares are for one such asset, and for five or more.
@@ -43,7 +45,9 @@ def covering_moments(
     """The means, standard deviations and correlation of the coordinates."""
     require_type("model", model, Model, "a model such as BlackScholes")
     book = list(contract) if isinstance(contract, Iterable) else [contract]
-    for one in book or [book]:
+    if not book:
+        raise ValueError("contract is an empty list; give at least one contract.")
+    for one in book:
         require_type("contract", one, Contract, "a contract such as Bermudan, or a list of them")
     model, book = stop_gradient(with_array_leaves((model, book)))
     maturity = _latest([one.schedule(model) for one in book])

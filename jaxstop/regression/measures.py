@@ -208,8 +208,9 @@ class Gaussian(Measure):
         as_correlation(self.correlation, assets, "the number of assets")
         enforce(definite_conditions(self.correlation, assets))
         matrix = correlation_matrix(self.correlation, assets)
-        is_independent = assets == 1 or np.array_equal(concrete(matrix), np.eye(assets))
-        return None if is_independent else matrix
+        known = concrete(matrix)
+        is_identity = known is not None and np.array_equal(known, np.eye(assets))
+        return None if assets == 1 or is_identity else as_array("correlation", matrix, 2)
 
     def _points(self, date: Index, normals: Float[Array, "assets paths"]) -> Array:
         mean, std = self._on_date(date, len(normals))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Set
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..backend.compilation import compiling_ahead
+from ..backend.executables import compiling_ahead
 from ..backend.given_device import on_given_device
 from ..contracts.contract import Book, Contract
 from ..models.model import PriceSource

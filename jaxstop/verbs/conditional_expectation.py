@@ -105,8 +105,9 @@ def _fit(
     targets, passes = chunked(y[None]), regression.residual_passes
     if isinstance(regression, PseudoRegression) and not (regression.sample_gram or regression.clip):
         measure = regression.measure.sized_for(1, 1, dimensions)
-        is_gaussian = isinstance(measure, Gaussian)
-        to_normals = measure.standardization(0, dimensions) if is_gaussian else None
+        to_normals = None
+        if isinstance(measure, Gaussian):
+            to_normals = measure.standardization(0, dimensions)
         if gram := regression.known_gram(BasisMatrix(sample, basis, False), to_normals):
             return Projection(basis, False, passes, lambda *_: gram).fit(gram, sample, targets)
     return NormalEquations(basis, False, passes, regression.clip).fit(None, sample, targets)
