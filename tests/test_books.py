@@ -140,3 +140,55 @@ def test_calibration_without_a_key():
 def test_bad_lists_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+VOLATILITIES = np.linspace(0.45, 0.15, len(PUTS))
+
+
+@pytest.mark.parametrize("count", [2, len(PUTS)], ids=["in turn", "side by side"])
+def test_each_contract_is_priced_at_its_own_volatility(count):
+    book = js.price(MODEL, PUTS[:count], volatility=VOLATILITIES[:count])
+    truths = [grid_put(STRIKES[n], volatility=VOLATILITIES[n]) for n in range(count)]
+    np.testing.assert_allclose(book.value, truths, atol=2e-4)
+    alone = js.price(MODEL, PUTS[1], volatility=VOLATILITIES[1])
+    assert float(alone) == pytest.approx(truths[1], abs=2e-4)
+    held = [x.continuation_value(0, 36.0) for x in (book.policies[1:][0], alone.policy)]
+    assert held[0] == held[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", [None, KEY], ids=["lattice", "Monte Carlo"])
+def test_greeks_take_a_volatility_for_each_contract_and_pass_over_a_missing_one(key):
+    found = js.greeks(MODEL, PUTS[:3], key=key, volatility=[0.3, np.nan, 0.15])
+    for place, volatility in ((0, 0.3), (2, 0.15)):
+        up, down = (grid_put(STRIKES[place], volatility=volatility + h) for h in (1e-3, -1e-3))
+        assert found.vega.value[place] == pytest.approx((up - down) / 2e-3, rel=5e-3)
+    assert list(found.status.ok) == [True, False, True] and "is NaN" in found.status.message
+    assert np.isnan([found.gamma.value[1], found.total.delta.value]).all()
+    assert not found.total.status.ok and found.policies is None
+
+
+@pytest.mark.slow
+def test_a_gradient_reaches_each_volatility_past_a_missing_one():
+    def total(volatilities, model):
+        return js.price(model, PUTS[:2], volatility=volatilities).value[0]
+
+    vegas, slopes = jax.jit(jax.grad(total, (0, 1)))(jnp.array([0.3, np.nan]), MODEL)
+    up, down = (grid_put(STRIKES[0], volatility=0.3 + h) for h in (1e-3, -1e-3))
+    np.testing.assert_allclose(vegas, [(up - down) / 2e-3, 0], rtol=1e-3)
+    assert slopes.volatility == 0 and slopes.spot < 0
+
+
+@pytest.mark.parametrize(
+    ("model", "contract", "volatility", "cause"),
+    [
+        (MODEL, PUTS, [0.2, 0.3], "one for each of the 10 contracts"),
+        (MODEL, PUT, [0.2], "must be one number"),
+        (MODEL, PUTS[:2], [0.2, -0.1], "volatility must be finite and 0 or more"),
+        (MODEL, PUT, np.nan, "volatility must be finite"),
+        (js.BlackScholes(36, 0, js.Curve([1], [0.2])), PUT, 0.2, "one number as its volatility"),
+    ],
+)
+def test_bad_volatilities_are_refused(model, contract, volatility, cause):
+    with pytest.raises(ValueError, match=cause):
+        js.price(model, contract, volatility=volatility)

@@ -1,8 +1,10 @@
 """What each verb does on the lattice, for one contract or a book."""
 
 import dataclasses
+import functools
 
 import jax
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
@@ -11,6 +13,7 @@ from ..backend.user_code import has_user_code
 from ..contracts.contract import Book, Contract
 from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
+from ..models.volatility import with_volatility
 from ..results.books import Policies
 from ..results.estimate import Estimate
 from ..results.greeks import Greeks
@@ -18,9 +21,9 @@ from ..results.implied_volatility import ImpliedVolatility
 from ..results.policy import Policy
 from ..results.price import Price
 from ..support.arrays import namespace, stop_gradient
-from ..support.host import numpy_unless_traced
+from ..support.host import numpy_call, numpy_unless_traced
 from ..support.types import EitherArray, Tree
-from .books import for_each, for_one
+from .books import Job, for_each, for_one
 from .greeks import greeks_alone
 from .implied_volatility import implied_on_lattice
 from .price import fit_on_lattice, price_alone, price_with_policy
@@ -35,31 +38,67 @@ class LatticeEngine:
             return fit_on_lattice(self.method, model, book)
         return [fit_on_lattice(self.method, model, contract) for contract in book]
 
-    def price(self, model: PriceSource, book: Book, positions: Array) -> Price:
+    def price(
+        self, model: PriceSource, book: Book, positions: Array, volatilities: Array | None
+    ) -> Price:
         if isinstance(book, Contract):
             return price_with_policy(self.method, model, book)
-        result: Price = for_each(price_alone, self.method, model, book)
+        result: Price = self._for_each(price_alone, model, book, volatilities)
         total = _total(Estimate(result.value, result.stderr), positions)
-        return dataclasses.replace(result, total=total, policies=self._policies(model, book))
+        policies = self._policies(model, book, volatilities)
+        return dataclasses.replace(result, total=total, policies=policies)
 
-    def greeks(self, model: Model, book: Book, positions: Array) -> Greeks:
+    def greeks(
+        self, model: Model, book: Book, positions: Array, volatilities: Array | None
+    ) -> Greeks:
         if isinstance(book, Contract):
             policy = fit_on_lattice(self.method, model, book)
             return dataclasses.replace(greeks_alone(self.method, model, book, 1), policy=policy)
-        result: Greeks = for_each(greeks_alone, self.method, model, book)
+        result: Greeks = self._for_each(greeks_alone, model, book, volatilities)
         total = _total(result, positions)
-        return dataclasses.replace(result, total=total, policies=self._policies(model, book))
+        policies = self._policies(model, book, volatilities)
+        return dataclasses.replace(result, total=total, policies=policies)
 
     def implied_volatility(self, model: Model, book: Book, quotes: Array) -> ImpliedVolatility:
         if isinstance(book, Contract):
             return for_one(implied_on_lattice, self.method, model, book, quotes.reshape(()))
         return for_each(implied_on_lattice, self.method, model, book, quotes.reshape(-1))
 
-    def _policies(self, model: PriceSource, book: list[Contract]) -> Policies | None:
+    def _for_each(
+        self, job: Job, model: PriceSource, book: list[Contract], volatilities: Array | None
+    ) -> PyTree:
+        if volatilities is None:
+            return for_each(job, self.method, model, book)
+        # A model's steps are counted once for all, and the highest volatility needs the most.
+        highest = with_volatility(model, numpy_call(np.max, stop_gradient(volatilities)))
+        return for_each(_at_own_volatility(job), self.method, highest, book, volatilities)
+
+    def _policies(
+        self, model: PriceSource, book: list[Contract], volatilities: Array | None
+    ) -> Policies | None:
         """They are fitted later, when a user's function might no longer be what was priced."""
-        if is_transformed((model, book)) or has_user_code((model, book)):
+        if is_transformed((model, book, volatilities)) or has_user_code((model, book)):
             return None
-        return Policies(tuple(book), Partial(fit_on_lattice, self.method, model))
+        return Policies(tuple(book), Partial(_fit_one, self.method, model), volatilities)
+
+
+@functools.cache
+def _at_own_volatility(job: Job) -> Job:
+    """It is cached, since a program is known by its functions."""
+
+    def at(
+        method: Quadrature, model: Model, contract: Contract, least_steps: int, volatility: Array
+    ) -> PyTree:
+        return job(method, with_volatility(model, volatility), contract, least_steps)
+
+    return at
+
+
+def _fit_one(
+    method: Quadrature, model: PriceSource, contract: Contract, volatility: Array | None
+) -> Policy:
+    own = model if volatility is None else with_volatility(model, volatility)
+    return fit_on_lattice(method, own, contract)
 
 
 @numpy_unless_traced

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -20,6 +19,7 @@ from ..defaults.volatility_search import (
 )
 from ..methods.quadrature import Quadrature
 from ..models.model import Model
+from ..models.volatility import with_volatility
 from ..results.implied_volatility import BAD_QUOTE, OUT_OF_REACH, UNDETERMINED, ImpliedVolatility
 from ..results.status import Status
 from ..support.arrays import stop_gradient
@@ -37,16 +37,14 @@ _PRICE_ROUNDING = 4e-6
 def implied_on_lattice(
     method: Quadrature, model: Model, contract: Contract, least_steps: int, quote: Scalar
 ) -> ImpliedVolatility:
-    def at(volatility: Scalar) -> Model:
-        return eqx.tree_at(lambda model: model.volatility, model, volatility)
-
     # Under jit, so that the search and the bumps share one trace.
     @jax.jit
     def fixed_price(volatility: Scalar) -> Scalar:
-        return value_alone(method, *stop_gradient((at(volatility), contract)), least_steps)
+        moved = with_volatility(model, volatility)
+        return value_alone(method, *stop_gradient((moved, contract)), least_steps)
 
     found = _from_each(fixed_price, lax.stop_gradient(quote), starts_for(stop_gradient(model)))
-    result = price_alone(method, at(found), contract, least_steps)
+    result = price_alone(method, with_volatility(model, found), contract, least_steps)
     bumped = lax.map(fixed_price, found * (1 + VEGA_BUMP * jnp.array([-1.0, 1.0])))
     # The change of the price for a given share of the volatility, on each side.
     slopes = (bumped - lax.stop_gradient(result.value)) / VEGA_BUMP * jnp.array([-1.0, 1.0])

@@ -16,10 +16,12 @@ from ..defaults.choose_method import method_in_book
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..models.model import PriceSource
+from ..models.volatility import with_volatility
 from ..problem import Problem
 from ..samplers.sampler import REPLICATES
 from ..samplers.shared_draws import SharedDraws, branches
 from ..support.arrays import stop_gradient
+from ..support.host import entries_of
 from .options import Options
 from .setup import FittedContract, fitted_contract
 from .valuation import Valuation
@@ -29,13 +31,16 @@ from .valuation import Valuation
 _TIERS = (1, 56, 224)
 
 
-def problems_of(model: PriceSource, book: Book) -> list[Problem]:
+def problems_of(model: PriceSource, book: Book, volatilities: Array | None = None) -> list[Problem]:
     if isinstance(book, Contract):
         return [Problem.of(model, book)]
     problems = []
     for number, contract in enumerate(book):
+        own = model
+        if volatilities is not None:
+            own = with_volatility(model, entries_of(volatilities, number))
         try:
-            problems.append(Problem.of(model, contract))
+            problems.append(Problem.of(own, contract))
         except ValueError as error:
             error.add_note(f"This arose for contract {number} of the list.")
             raise

@@ -56,8 +56,10 @@ class MonteCarloEngine:
 
         return list(map(fitted, problems)) if isinstance(book, list) else fitted(problems[0])
 
-    def price(self, model: PriceSource, book: Book, positions: Array) -> Price:
-        problems, progress = problems_of(model, book), self.options.progress
+    def price(
+        self, model: PriceSource, book: Book, positions: Array, volatilities: Array | None
+    ) -> Price:
+        problems, progress = problems_of(model, book, volatilities), self.options.progress
         tolerance = self._checked_tolerance(problems[0])
         fitted = self._fitted(problems, book)
         valuations = [own.valuation for own in fitted]
@@ -76,8 +78,10 @@ class MonteCarloEngine:
         total = _total(result.value, positions, stop_gradient(sums))
         return dataclasses.replace(result, total=total, policies=_policies(fitted))
 
-    def greeks(self, model: Model, book: Book, positions: Array) -> Greeks:
-        problems = problems_of(model, book)
+    def greeks(
+        self, model: Model, book: Book, positions: Array, volatilities: Array | None
+    ) -> Greeks:
+        problems = problems_of(model, book, volatilities)
         simulation_of(problems[0].valuation.market, "greeks moves the parameters of the paths")
         jumps = [jumps_in(problem) for problem in problems]
         if any(map(concrete, jumps)):
@@ -91,8 +95,8 @@ class MonteCarloEngine:
         return dataclasses.replace(result, total=total, policies=_policies(fitted))
 
     def implied_volatility(self, model: Model, book: Book, quotes: Array) -> ImpliedVolatility:
-        price = compiling_ahead(functools.partial(self.price, positions=to_device(np.ones(()))))
-        return implied_by_search(price, model, book, quotes)
+        price = functools.partial(self.price, positions=to_device(np.ones(())), volatilities=None)
+        return implied_by_search(compiling_ahead(price), model, book, quotes)
 
     def _fitted(
         self, problems: list[Problem], book: Book, for_greeks: bool = False

@@ -5,18 +5,18 @@ import itertools
 import math
 from collections.abc import Callable
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
 from ..contracts.contract import Book, Contract
 from ..defaults.volatility_search import MOST_DOUBLINGS, QUOTE_ROUNDING, VEGA_BUMP, starts_for
 from ..models.model import Model
+from ..models.volatility import with_volatility
 from ..results.books import stacked
 from ..results.implied_volatility import BAD_QUOTE, ImpliedVolatility
 from ..results.price import Price
 from ..results.status import Status
-from ..support.arrays import as_array, is_traced, to_device
+from ..support.arrays import is_traced, to_device
 from ..support.checks import enforce, within
 from ..support.display import numbers
 
@@ -67,8 +67,7 @@ def _on_paths(
 
     @functools.cache
     def at(volatility: float) -> Price:
-        moved = eqx.tree_at(lambda model: model.volatility, model, as_array("guess", volatility))
-        return priced(moved, contract)
+        return priced(with_volatility(model, volatility), contract)
 
     def miss(volatility: float) -> float:
         gap, error = float(at(volatility)) - quote, float(at(volatility).stderr)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..backend.user_code import has_user_code
 from ..contracts.contract import Contract
@@ -23,25 +23,29 @@ def stacked(results: list[Tree]) -> Tree:
 class Policies(eqx.Module, Sequence[Policy]):
     """A policy for each contract of a book.
 
-    Where there is a `fit`, the entries are contracts, and each is fitted when it is asked for.
+    Where there is a `fit`, the entries are contracts, and each is fitted when it is asked for,
+    at its entry of any `volatilities`.
     """
 
     entries: tuple[Policy | Contract, ...]
-    fit: Callable[[Contract], Policy] | None = None
+    fit: Callable[[Contract, Array | None], Policy] | None = None
+    volatilities: Array | None = None
 
     def __len__(self) -> int:
         return len(self.entries)
 
     def __getitem__(self, index: int | slice) -> PyTree:
-        if isinstance(index, slice):
-            return Policies(self.entries[index], self.fit)
         entry = self.entries[index]
-        return self.fit(entry) if self.fit and isinstance(entry, Contract) else entry
+        volatility = entries_of(self.volatilities, index)
+        if isinstance(entry, tuple):
+            return Policies(entry, self.fit, volatility)
+        return self.fit(entry, volatility) if self.fit and isinstance(entry, Contract) else entry
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         """A user's function may not pickle, and must not keep a book's figures from doing so."""
         is_plain = not has_user_code((self.entries, getattr(self.fit, "args", None)))
-        return (Policies, (self.entries, self.fit)) if is_plain else (type(None), ())
+        fields = self.entries, self.fit, self.volatilities
+        return (Policies, fields) if is_plain else (type(None), ())
 
 
 @numpy_unless_traced

@@ -21,13 +21,20 @@ from ..support.types import Count, Numbers
 
 
 class Engine(Protocol):
-    """A book's result has an entry for each contract. Its `total` is weighted by `positions`."""
+    """A book's result has an entry for each contract. Its `total` is weighted by `positions`.
+
+    Any `volatilities` replace the model's, one for each contract of a book.
+    """
 
     def fit(self, model: PriceSource, book: Book) -> Policy | list[Policy]: ...
 
-    def price(self, model: PriceSource, book: Book, positions: Array) -> Price: ...
+    def price(
+        self, model: PriceSource, book: Book, positions: Array, volatilities: Array | None
+    ) -> Price: ...
 
-    def greeks(self, model: Model, book: Book, positions: Array) -> Greeks: ...
+    def greeks(
+        self, model: Model, book: Book, positions: Array, volatilities: Array | None
+    ) -> Greeks: ...
 
     def implied_volatility(self, model: Model, book: Book, quotes: Array) -> ImpliedVolatility: ...
 

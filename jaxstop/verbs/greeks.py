@@ -21,6 +21,7 @@ from ..support.types import Count, Numbers, Scalar
 from .arguments import book_and_positions, verb
 from .closures import with_closure_doubt
 from .engine import engine_for
+from .volatilities import volatilities_of
 
 # The curve moves by this share of its lowest price each way.
 _SHIFT = 0.01
@@ -42,6 +43,7 @@ def greeks(
     chunk_size: Count | None = None,
     progress: bool = False,
     positions: Numbers | None = None,
+    volatility: Numbers | None = None,
 ) -> Greeks:
     """The price, delta, gamma, vega, rho, theta and every model sensitivity, from one fit.
 
@@ -61,19 +63,23 @@ def greeks(
     - `chunk_size`: the most paths to compute at once, a power of two.
     - `progress`: whether to show a bar, through a host callback.
     - `positions`: for a book, how many of each contract its `total` holds. A short one is negative.
+    - `volatility`: in place of the model's, which must be one number. A book may have one for each
+      contract, such as their implied volatilities. An entry that is NaN gives NaN figures.
 
     **Returns:** the `Greeks`, each with its error.
     """
     book, sizes = book_and_positions(contract, positions)
+    model, volatilities = volatilities_of(model, contract, book, volatility)
     sampling = {"paths": paths, "sampler": sampler, "control": control, "importance": importance}
-    execution = mesh, chunk_size, progress
-    found = engine_for(key, method, execution, policy, None, **sampling).greeks(model, book, sizes)
+    execution, terms = (mesh, chunk_size, progress), (book, sizes, volatilities.by_contract)
+    found = engine_for(key, method, execution, policy, None, **sampling).greeks(model, *terms)
 
     def refitted(shifted: Model) -> Greeks:
         same = policy.method if isinstance(policy, Policy) else method
-        return engine_for(key, same, execution, None, None, **sampling).greeks(shifted, book, sizes)
+        return engine_for(key, same, execution, None, None, **sampling).greeks(shifted, *terms)
 
-    return with_closure_doubt(_with_curve_gamma(found, model, refitted), model, book)
+    found = with_closure_doubt(_with_curve_gamma(found, model, refitted), model, book)
+    return volatilities.blanked(found)
 
 
 def _with_curve_gamma(found: Greeks, model: Model, greeks_of: Callable[[Model], Greeks]) -> Greeks:

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..backend.given_device import on_given_device
 from ..contracts.contract import Contract
 from ..methods.quadrature import Quadrature
 from ..models.model import Model
+from ..models.volatility import own_volatility
 from ..results.implied_volatility import ImpliedVolatility
 from ..support.arrays import as_array
 from ..support.settings import with_usual_promotion
-from ..support.types import Count, EitherArray, Numbers
+from ..support.types import Count, Numbers
 from .arguments import as_book, in_order_of
 from .closures import warn_of_closures
 from .engine import engine_for
@@ -46,9 +46,8 @@ def implied_volatility(
 
     **Returns:** an `ImpliedVolatility`, which is an `Estimate` with a `status`.
     """
-    guess, book = getattr(model, "volatility", None), as_book(contract)
-    if not isinstance(guess, float | EitherArray | np.number) or np.ndim(guess):
-        raise ValueError("model must have one number as its volatility; otherwise use calibrate.")
+    own_volatility(model, "for it to be implied; otherwise use calibrate")
+    book = as_book(contract)
     contracts = [book] if isinstance(book, Contract) else book
     quotes, count = as_array("quote", in_order_of(contract, quote), 1), len(contracts)
     if quotes.size != count:

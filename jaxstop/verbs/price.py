@@ -16,6 +16,7 @@ from ..samplers.sampler import Sampler
 from ..support.types import Count, Numbers
 from .arguments import book_and_positions, verb
 from .engine import engine_for
+from .volatilities import volatilities_of
 
 
 @verb
@@ -35,6 +36,7 @@ def price(
     progress: bool = False,
     tolerance: Numbers | None = None,
     positions: Numbers | None = None,
+    volatility: Numbers | None = None,
 ) -> Price:
     """Price a contract or a book, on the lattice or by Monte Carlo.
 
@@ -60,6 +62,8 @@ def price(
     - `tolerance`: the standard error to reach, in money, by adding rounds of `paths`. For a book it
       applies to each price and to the total. If it cannot be reached, there is a warning.
     - `positions`: for a book, how many of each contract its `total` holds. A short one is negative.
+    - `volatility`: in place of the model's, which must be one number. A book may have one for each
+      contract, such as their implied volatilities. An entry that is NaN gives NaN figures.
 
     **Returns:** a `Price`. Its `value` has the right first derivative in every array of the
     model and the contract.
@@ -73,6 +77,7 @@ def price(
     4.3616
     """
     book, positions = book_and_positions(contract, positions)
+    model, volatilities = volatilities_of(model, contract, book, volatility)
     sampling = {"paths": paths, "sampler": sampler, "control": control, "importance": importance}
     engine = engine_for(key, method, (mesh, chunk_size, progress), policy, tolerance, **sampling)
-    return engine.price(model, book, positions)
+    return volatilities.blanked(engine.price(model, book, positions, volatilities.by_contract))
