@@ -1,6 +1,5 @@
 """A book beside its contracts one by one, the memory of a large one, and an exposure."""
 
-import resource
 from functools import partial
 
 import numpy as np
@@ -8,14 +7,9 @@ import numpy as np
 import jaxstop as js
 from reference import cases
 
-from .harness import QUICK, key, once, race, shown, start, table
+from .harness import QUICK, key, once, peak_gigabytes, race, shown, start, table
 
 PATHS = 2**13 if QUICK else None
-
-
-def peak():
-    """In GB, since the process began."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def together_and_apart():
@@ -29,11 +23,23 @@ def together_and_apart():
         return [js.price(model, contract, **options) for contract in book]
 
     result, cold = once(together)
-    rows = [{"work": f"a book of {len(book)}", "cold, s": cold, "warm, s": "", "peak, GB": peak()}]
+    rows = [
+        {
+            "work": f"a book of {len(book)}",
+            "cold, s": cold,
+            "warm, s": "",
+            "peak, GB": peak_gigabytes(),
+        }
+    ]
     if not QUICK:
         seconds = once(lambda: together(cases.mixed_book(1000)[1]))[1]
         rows.append(
-            {"work": "a book of 1,000", "cold, s": "", "warm, s": seconds, "peak, GB": peak()}
+            {
+                "work": "a book of 1,000",
+                "cold, s": "",
+                "warm, s": seconds,
+                "peak, GB": peak_gigabytes(),
+            }
         )
     timings = race({"together": together, "apart": one_by_one}, 1 if QUICK else 3)
     alone, cold, warm = timings["apart"]

@@ -14,6 +14,7 @@ from . import (
     charts,
     derivatives,
     error_bars,
+    ladder,
     learning,
     paper_tables,
     paper_timing,
@@ -38,6 +39,7 @@ TABLES = {
     "peers": peers.comparison,
     "paper prices": paper_tables.prices,
     "paper times": paper_timing.seconds_to_fit,
+    "ladders": ladder.ladders,
     "regressions": learning.three_regressions,
 }
 

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import platform
 import re
+import resource
 import statistics
 import sys
 import time
@@ -77,6 +78,11 @@ def race(functions, repeats):
         name: Timing(*first[name], statistics.median(seconds[name] for seconds in rounds))
         for name in functions
     }
+
+
+def peak_gigabytes():
+    """Of this process so far. Linux counts kilobytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def in_fresh_process(function, *arguments):

@@ -1,6 +1,5 @@
 """Time and peak memory as paths, dates and assets grow. Each row runs in a fresh process."""
 
-import resource
 import statistics
 from functools import partial
 
@@ -9,7 +8,7 @@ import jax
 import jaxstop as js
 from reference import cases
 
-from .harness import QUICK, in_fresh_process, key, once, progress, start, table
+from .harness import QUICK, in_fresh_process, key, once, peak_gigabytes, progress, start, table
 
 
 def paper(paths):
@@ -47,11 +46,10 @@ def distinct_cases():
 def measure(build, arguments, repeats):
     function = build(*arguments)
     seconds = [once(function)[1] for _ in range(1 + repeats)]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts kilobytes
     return {
         "cold, s": seconds[0],
         "warm, s": statistics.median(seconds[1:]) if repeats else "",
-        "peak, GB": peak,
+        "peak, GB": peak_gigabytes(),
     }
 
 

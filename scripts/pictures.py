@@ -1,4 +1,4 @@
-"""Draw the pictures of policies and exposure in the docs. `make figures` draws the charts."""
+"""Draw the pictures of the manual's examples. `make figures` draws the charts."""
 
 from pathlib import Path
 
@@ -40,5 +40,24 @@ def exposure():
     return js.plot_exposure(future, ax=panels(1))
 
 
-for draw in (exercise, policy, exposure):
+def ladder():
+    """The example of docs/paper.md."""
+
+    def market(spot, volatility):
+        return js.BlackScholes(jax.numpy.full(2, spot), 0.05, volatility, 0.1)
+
+    call, spots = js.Bermudan(js.MaxCall(100.0), js.evenly_spaced(3.0, 9)), np.linspace(80, 120, 9)
+    regression = js.PseudoRegression(js.LogNormal.covering(market(100.0, 0.2), call))
+    method, ax = js.TsitsiklisVanRoy(regression, js.Hermite(degree=5), paths=2_000_000), panels(1)
+    for volatility in (0.15, 0.2, 0.25):
+        prices = [
+            js.price(market(x, volatility), call, method=method, key=KEY).value for x in spots
+        ]
+        ax.plot(spots, prices, marker="o", label=f"volatility {volatility:.0%}")
+    ax.set(xlabel="spot of both assets", ylabel="price")
+    ax.legend()
+    return ax
+
+
+for draw in (exercise, policy, exposure, ladder):
     draw().figure.savefig(DOCS / "pictures" / f"{draw.__name__}.png", dpi=110)

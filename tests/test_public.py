@@ -93,7 +93,8 @@ def test_every_argument_has_a_real_type_and_is_explained(name):
 
 def test_imports_run_one_way():
     layers = LAYERS.split()
-    for path in set((ROOT / "jaxstop").rglob("*.py")) - {ROOT / "jaxstop" / "__main__.py"}:
+    scripts = {ROOT / "jaxstop" / name for name in ("__main__.py", "self_check.py")}
+    for path in set((ROOT / "jaxstop").rglob("*.py")) - scripts:
         parts = path.relative_to(ROOT / "jaxstop").with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):

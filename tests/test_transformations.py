@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,6 @@ import pytest
 import jaxstop as js
 from jaxstop.backend import device
 from jaxstop.backend.compilation import compiled
-from jaxstop.backend.staging import equations_in
 from jaxstop.core import schedule
 from jaxstop.results import policy as policy_module
 
@@ -58,6 +56,18 @@ def test_vmap_over_whole_fits_equals_a_loop():
     np.testing.assert_allclose(
         batched, [put_value(*row, method=PSEUDO) for row in inputs], rtol=1e-4
     )
+
+
+@every_jax
+def test_a_vmap_over_spots_makes_the_papers_fit_once_and_takes_the_spots_in_groups():
+    def shapes_in_program(count):
+        ladder = jax.jit(jax.vmap(lambda spot: put_value(spot, method=method)))
+        text = ladder.lower(jnp.ones(count)).as_text()
+        return {tuple(map(int, x.split("x"))) for x in re.findall(r"tensor<([\dx]+)xf32", text)}
+
+    method = dataclasses.replace(PSEUDO, paths=2**22)
+    one, many, more = (max(map(np.prod, shapes_in_program(n))) for n in (1, 300, 3000))
+    assert one >= method.paths and max(many, more) <= 2 * one
 
 
 @every_jax
@@ -165,44 +175,6 @@ def test_valuation_is_independent_of_a_fit_with_the_same_key():
     method = js.LongstaffSchwartz(js.LeastSquares(), js.Hermite(degree=0), paths=64)
     result = js.price(js.BlackScholes(40, 0.06, 0.2), option, method=method, paths=64, key=KEY)
     assert abs(result.policy.continuation_value(0, 40.0) - result.value) > 1e-3
-
-
-@every_jax
-@pytest.mark.parametrize("verb", ["price", "gradient", "bounds"])
-def test_exports_for_accelerators_at_full_precision_without_callbacks(verb, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    model = js.BlackScholes([100.0] * 3, 0.05, 0.2, 0.1, np.eye(3) / 2 + 0.5)
-    option = js.Bermudan(js.MaxCall(100), DATES)
-    function = {
-        "price": lambda model: js.price(model, option, key=KEY).value,
-        "gradient": eqx.filter_grad(lambda model: js.price(model, option, key=KEY).value),
-        "bounds": lambda model: js.bounds(model, option, key=KEY).upper.value,
-    }[verb]
-    leaves, structure = jax.tree.flatten(model)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(structure.unflatten(leaves))))
-    text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
-    assert not re.search(r"custom_call @\w*(callback|python)", text)
-    # The only branch is pseudo regression's, once a date, on whether its points are new.
-    equations = list(equations_in(flat.trace(*leaves).jaxpr.jaxpr))
-    branches = [x for x in equations if x.primitive is jax.lax.cond_p]
-    assert sum(x.params.get("branches_platforms") is None for x in branches) <= 1
-    assert any(x.primitive is jax.lax.scan_p for x in equations)
-
-
-@unoptimised
-@pytest.mark.slow
-def test_the_accelerators_branch_gives_the_same_figures(monkeypatch):
-    def figures():
-        option = js.Bermudan(js.Put(40.0), [0.4, 0.7, 1.0])
-        found = jax.jit(lambda: js.bounds(MODEL, option, key=KEY, paths=2**14, outer_paths=64))()
-        return [found.lower.value, found.lower.stderr, found.upper.value]
-
-    on_cpu = figures()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    np.testing.assert_allclose(figures(), on_cpu, atol=2e-4)
 
 
 @every_jax

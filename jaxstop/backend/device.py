@@ -1,8 +1,9 @@
 """What a program is being traced for: the kind of device, and how XLA will be asked to compile."""
 
+import contextlib
 import functools
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -33,8 +34,15 @@ class _Target(NamedTuple):
 _target = jax.make_user_context()
 
 
-def tuned_for(platform: str, stands_alone: bool) -> AbstractContextManager[None]:
-    return _target(_Target(platform, stands_alone))
+@contextlib.contextmanager
+def tuned_for(platform: str, stands_alone: bool) -> Iterator[None]:
+    with _target(_Target(platform, stands_alone)), full_precision():
+        yield
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """An accelerator would round the products in Optax's code, or a user's, to 10 bits or fewer."""
+    return jax.default_matmul_precision("highest")
 
 
 def is_under_jit() -> bool:

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from ..support.arrays import real
 from ..support.types import EitherArray
+from .device import full_precision
 
 # The operations that JAX itself exports, and those that it makes random keys with.
 _PLAIN = {"random_wrap", "random_unwrap"} | {
@@ -85,7 +86,7 @@ def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     # A new function each time, or JAX would answer from its cache.
     trace = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)
     # Operations remember the mesh that was current, and will run under another.
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), full_precision():
         closed, result = trace(*examples)
     jaxpr = closed.jaxpr
     constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))

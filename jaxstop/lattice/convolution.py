@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..backend.device import on_cpu
 from ..backend.fusion import in_memory
 from ..backend.loops import anywhere
 from ..models.model import Jumps
@@ -39,14 +40,15 @@ def convolve(
     jumps: Jumps | None,
     reach: int,
 ) -> OnLattice:
-    """The law is in cells. A step that stays within `reach` of them takes a shorter sum."""
+    """The law is in cells. On a CPU, a step within `reach` of them takes a shorter sum."""
 
     def over(cells: int) -> OnLattice:
         offsets = np.arange(-cells, cells + 1, dtype=real())
         weights = _kernel(offsets, mean, variance, jumps)
-        return _convolved(_extended(values, lattice, cells), weights)
+        convolved = _convolved if on_cpu() else _convolved_on_accelerator
+        return convolved(_extended(values, lattice, cells), weights)
 
-    if jumps is not None:
+    if jumps is not None or not on_cpu():
         return over(lattice.points)
     is_wide = anywhere(cells_needed(mean, variance) > reach + 0.5)
     return lax.cond(is_wide, lambda: over(lattice.points), lambda: over(reach))
@@ -100,6 +102,12 @@ def _extended(values: OnLattice, lattice: Lattice, cells: int) -> Float[Array, "
     changes = lattice.beyond(values, lattice.prices(np.append(below, above)))
     ends = in_memory((values[:, :1] + changes[:, :cells], values[:, -1:] + changes[:, cells:]))
     return in_memory(jnp.concatenate([ends[0], values, ends[1]], 1))
+
+
+def _convolved_on_accelerator(values: Float[Array, "rows nodes"], weights: Array) -> OnLattice:
+    """XLA's own convolution, which on a CPU is many times slower than the sum written out."""
+    exactly = lax.Precision.HIGHEST
+    return lax.conv(values[:, None], weights[None, None], (1,), "VALID", exactly)[:, 0]
 
 
 @jax.custom_jvp

@@ -31,7 +31,8 @@ class Network(Regression):
 
     - `measure`: where the points lie, as for `PseudoRegression`. By default along the paths.
     - `width`, `depth`: the units in a hidden layer, and how many such layers there are.
-    - `steps`: of the optimiser on each date. The first fit takes at least 1,000.
+    - `steps`: of the optimiser on each date. The first fit takes at least 1,000. On an
+      accelerator every date takes as long as the first.
     - `batch_size`: the points in a step, and at most an eighth of them all.
     - `learning_rate`: Muon's, at the start of a cosine decay.
     - `in_the_money`, `dispersion`: as for `LeastSquares`. The network itself sees all points.

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..support.arrays import concrete, is_traced, namespace, stop_gradient
+from ..support.arrays import concrete, is_traced, namespace, stop_gradient, to_host
 from ..support.checks import Condition, enforce
 from ..support.display import Rows
 from ..support.host import numpy_unless_traced
@@ -133,7 +133,7 @@ class Status(eqx.Module):
 
     def warn(self) -> None:
         """Of any doubt that is not hidden by a trace. A slip in the input may explain a NaN."""
-        if self.doubts and not is_traced(self) and np.asarray(self.doubts.failed).any():
+        if self.doubts and not is_traced(self) and to_host(self.doubts.failed).any():
             warn(self.message)
 
     def _applying(self, index: tuple[int, ...]) -> list[str]:

@@ -1,5 +1,6 @@
 """Convert numbers to arrays, move them between host and device, and index trees of them."""
 
+import weakref
 from collections.abc import Callable
 from types import ModuleType
 
@@ -16,6 +17,11 @@ _NUMBERS = "a real number or a regular array of them"
 _SHAPES = {0: "one number", 1: "one number or a list of them"}
 
 _IN_YEARS = "in years from today (jaxstop.year_fractions converts calendar dates)"
+
+# Reading an array back waits for its device. So the host keeps each one that it sends, up to this
+# size, under the identity of the device's array and for as long as that lives.
+_LARGEST_KEPT = 2**14
+_host_copies: dict[int, np.ndarray] = {}
 
 
 def real() -> np.dtype:
@@ -36,7 +42,11 @@ def as_array(name: str, value: object, max_rank: int = 0) -> Array:
     """Convert to one array type, so that an int, a float and an array share a trace."""
     is_calendar = False
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = (
+            jnp.asarray(value)
+            if is_traced(value)
+            else np.asarray(_host_copies.get(id(value), value))
+        )
         is_calendar = array.dtype.kind in "OUMm" and any(map(is_calendar_value, array.ravel()))
         if array.dtype.kind == "O" and value is not None and not is_calendar:
             array = array.astype(float)
@@ -64,8 +74,23 @@ def to_device(tree: PyTree, device: jax.Device | None = None) -> PyTree:
         copies = [
             np.array(leaves[n], jax.dtypes.canonicalize_dtype(leaves[n].dtype)) for n in places
         ]
-        for place, array in zip(places, jax.device_put(copies, device), strict=True):
-            leaves[place] = array
+        arrays = jax.device_put(copies, device)
+    for place, array, copy in zip(places, arrays, copies, strict=True):
+        leaves[place] = array
+        if copy.size <= _LARGEST_KEPT:
+            copy.flags.writeable = False
+            _host_copies[id(array)] = copy
+            weakref.finalize(array, _host_copies.pop, id(array)).atexit = False
+    return jax.tree.unflatten(structure, leaves)
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """NumPy arrays in place of concrete JAX ones. It waits for the device once, if at all."""
+    leaves, structure = jax.tree.flatten(tree)
+    leaves = [_host_copies.get(id(leaf), leaf) for leaf in leaves]
+    if unknown := {n: leaf for n, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}:
+        for place, copy in jax.device_get(unknown).items():
+            leaves[place] = copy
     return jax.tree.unflatten(structure, leaves)
 
 
@@ -103,7 +128,7 @@ def concrete(value: object) -> np.ndarray | None:
     """The value on the host, or None where jit or vmap hides it."""
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
-    return None if value is None else np.asarray(value)
+    return None if value is None else np.asarray(to_host(value))
 
 
 def stop_gradient(tree: Tree) -> Tree:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .arrays import committed_device, is_traced, namespace, to_device
+from .arrays import committed_device, is_traced, namespace, to_device, to_host
 from .settings import Arguments, Result, with_usual_promotion
 from .types import EitherArray, Tree
 
@@ -25,7 +25,7 @@ def numpy_unless_traced(function: Callable[Arguments, Result]) -> Callable[Argum
         if is_traced((arguments, options)):
             return jitted(*arguments, **options)
         device = committed_device((arguments, options))
-        arguments, options = _on_arrays(np.asarray, (arguments, options))
+        arguments, options = _on_arrays(np.asarray, to_host((arguments, options)))
         with np.errstate(all="ignore"):
             return to_device(function(*arguments, **options), device)
 

@@ -68,7 +68,7 @@ class Training(Regressor):
         split = (batches - batches // _HELD_OUT) * batch_size
         layers, steps = self._start(len(points.inputs), len(targets), later)
         seen = select(data, (..., slice(split)))
-        perceptron = trained(layers, *seen, steps, batch_size, self.learning_rate)
+        perceptron = trained(layers, *seen, steps, self._cold_steps, batch_size, self.learning_rate)
 
         held_out = select((points, usable, targets, fitted), (..., slice(split, None)))
         points, usable, targets, fitted = held_out
@@ -78,9 +78,13 @@ class Training(Regressor):
         trust = safe_divide(inner(regions, adds * left), inner(regions, adds**2))
         return NetworkFit(linear, perceptron, jnp.clip(trust, 0, 1))
 
+    @property
+    def _cold_steps(self) -> int:
+        return max(self.steps, _FIRST_STEPS)
+
     def _start(self, inputs: int, modes: int, later: LaterFit | None) -> tuple[Layers, Index]:
         """The layers to start from, and the steps to take."""
-        cold = first_layers([inputs, *self.hidden, modes]), max(self.steps, _FIRST_STEPS)
+        cold = first_layers([inputs, *self.hidden, modes]), self._cold_steps
         if later is None:
             return cold
         assert isinstance(later.fit, NetworkFit)

@@ -10,6 +10,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...backend.loops import fold
 from ...support.arrays import pick, real
 from ...support.maths import by_row, clip, inner, matmul, safe_divide, safe_sqrt
 from ...support.types import Index
@@ -59,6 +60,7 @@ def trained(
     targets: Float[Array, "outputs paths"],
     weights: Float[Array, " paths"],
     steps: Index,
+    most_steps: int,
     batch_size: int,
     learning_rate: Array,
 ) -> Perceptron:
@@ -73,12 +75,16 @@ def trained(
     scale = safe_sqrt(inner(left**2, shares))
     rows = white, safe_divide(left, scale[:, None]), shares[None] * len(shares)
     batches = jax.tree.map(lambda x: x.reshape(len(x), -1, batch_size).swapaxes(0, 1), rows)
-    layers = _descend(layers, batches, steps, learning_rate)
+    layers = _descend(layers, batches, steps, most_steps, learning_rate)
     return Perceptron(centre, whitening, linear, layers, scale)
 
 
 def _descend(
-    layers: Layers, batches: tuple[Array, Array, Array], steps: Index, learning_rate: Array
+    layers: Layers,
+    batches: tuple[Array, Array, Array],
+    steps: Index,
+    most_steps: int,
+    learning_rate: Array,
 ) -> Layers:
     def loss(layers: Layers, inputs: Array, targets: Array, weights: Array) -> Array:
         return jnp.mean(weights * (_through(layers, inputs) - targets) ** 2)
@@ -90,13 +96,13 @@ def _descend(
     # In as many steps, Muon fits these small layers better than Adam does.
     optimizer = optax.contrib.muon(rate)
 
-    def step(number: Array, carry: tuple[Layers, optax.OptState]) -> tuple[Layers, optax.OptState]:
+    def step(carry: tuple[Layers, optax.OptState], number: Index) -> tuple[Layers, optax.OptState]:
         layers, state = carry
         slopes = jax.grad(loss)(layers, *pick(batches, number % len(batches[0])))
         changes, state = optimizer.update(slopes, state, layers)
         return optax.apply_updates(layers, changes), state
 
-    return lax.fori_loop(0, steps, step, (layers, optimizer.init(layers)))[0]
+    return fold(step, (layers, optimizer.init(layers)), steps, most_steps)[0]
 
 
 def _whitening(inputs: Array, shares: Array) -> tuple[Array, Array]:
