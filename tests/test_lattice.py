@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxstop as js
-from jaxstop.lattice.convolution import convolve
+from jaxstop.lattice.convolution import Kernel
 from jaxstop.lattice.kinks import _missed
 from jaxstop.lattice.lattice import Lattice
 from reference import barriers
@@ -22,9 +22,10 @@ PRICES = 0.1 * LATTICE.nodes
 
 @pytest.mark.parametrize("variance", [0.0, 0.3, 2.0, 12.0])
 def test_a_blur_is_the_mean_after_a_normal_step_however_narrow(variance):
-    step = jax.jit(
-        lambda values, variance: convolve(values, LATTICE, jnp.asarray(0.4), variance, None, 9)
-    )
+    @jax.jit
+    def step(values, variance):
+        return Kernel.of(LATTICE, jnp.asarray(0.4), variance, None, 9).convolve(values, LATTICE)
+
     found = step(np.cos(PRICES)[None], variance)[0]
     truth = np.cos(PRICES + 0.04) * np.exp(-0.01 * variance / 2)
     np.testing.assert_allclose(found[22:-22], truth[22:-22], atol=1e-5)

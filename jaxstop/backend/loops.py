@@ -6,12 +6,14 @@ On an accelerator, a branch or a loop of unknown length would wait for the host 
 import functools
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from ..support.arrays import put, select, zeros
+from ..support.settings import Arguments, Result, with_usual_promotion
 from ..support.types import Flag, Index, Tree
 from .device import in_own_program, on_cpu
 
@@ -25,6 +27,14 @@ def padded_length(length: int) -> int:
     while sizes[-1] < length:
         sizes.append(2 * sizes[-2])
     return next(size for size in sizes if size >= length)
+
+
+def redone(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Reverse mode keeps only its arguments, and computes the rest again.
+
+    Each array that it keeps from a loop or a branch takes memory, and kernels of its own.
+    """
+    return jax.checkpoint(function, prevent_cse=False)
 
 
 def branch(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
@@ -46,15 +56,34 @@ def unless_idle(matters: Bool[Array, ""], update: Callable[[Tree], Tree], carry:
     return branch(matters, update, carry) if on_cpu() else update(carry)
 
 
-def each(function: Callable[[Tree], PyTree], cases: list[Tree]) -> list[PyTree]:
+def each(function: Callable[..., PyTree], cases: list[tuple]) -> list[PyTree]:
     """The function of cases of one shape. A loop compiles it once.
 
-    Inside a caller's program they stay apart, so that any whose result is unused can be dropped.
+    In a derivative or a caller's program they stay apart, so that any that is unused is dropped.
     """
-    if not in_own_program():
-        return [function(case) for case in cases]
-    results = lax.map(function, jax.tree.map(lambda *leaves: jnp.stack(leaves), *cases))
+    return (_in_one_loop if in_own_program() else _apart)(function, cases)
+
+
+def _apart(function: Callable[..., PyTree], cases: list[tuple]) -> list[PyTree]:
+    return [function(*case) for case in cases]
+
+
+@eqx.filter_custom_jvp
+def _in_one_loop(function: Callable[..., PyTree], cases: list[tuple]) -> list[PyTree]:
+    def stacked(first: PyTree, *others: PyTree) -> Array | None:
+        return None if all(x is first for x in others) else jnp.stack([first, *others])
+
+    def on_case(own: tuple) -> PyTree:
+        return function(*eqx.combine(own, cases[0]))
+
+    results = lax.map(on_case, jax.tree.map(stacked, *cases))
     return [select(results, number) for number in range(len(cases))]
+
+
+@_in_one_loop.def_jvp
+@with_usual_promotion
+def _tangents_apart(primals: tuple, tangents: tuple) -> tuple:
+    return eqx.filter_jvp(_apart, primals, tangents)
 
 
 def map_factorisation(function: Callable[..., Tree], *arrays: Array) -> Tree:

@@ -19,6 +19,7 @@ from ..support.settings import with_usual_promotion
 from ..support.types import EitherArray
 from .device import on_cpu
 from .executables import make_room
+from .loops import redone
 from .staging import equations_in
 
 # Places in the flat list of a program's inputs or outputs.
@@ -26,7 +27,7 @@ Places = tuple[int, ...]
 
 # A batch is computed in groups. These are the most members of one, and the most bytes that they
 # may take in their largest array. A CPU wants a group in cache, and an accelerator to be filled.
-_GROUP_ON_CPU, _GROUP_ON_ACCELERATOR = (64, 2**25), (2**14, 2**29)
+_GROUP_ON_CPU, _GROUP_ON_ACCELERATOR = (128, 2**25), (2**14, 2**29)
 
 
 class Program(abc.ABC):
@@ -209,7 +210,6 @@ def _in_groups(
     """The last group is filled with copies, so that one program serves all."""
     count = len(batch[0])
     # Reverse mode redoes each group, so its memory does not grow with the batch either.
-    redone = functools.partial(jax.checkpoint, prevent_cse=False)
     if size == 1:
         return lax.map(redone(function), batch)
     members = jnp.minimum(jnp.arange(groups * size), count - 1).reshape(groups, size)

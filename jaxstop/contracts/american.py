@@ -131,15 +131,23 @@ def _grids(fine: EitherArray, jumps: EitherArray) -> tuple[Array, Array]:
     # On how many grids each date is: every second is on the next grid too, and today is on all.
     left = counts[-1] - counts
     depths = np.where(counts == 0, 3, 1 + (left % 2 == 0) + (left % 4 == 0))
+    dates, depth_of_date = _with_jumps(fine, depths, jumps) if len(jumps) else (fine, depths)
+    # Of equal dates only the last counts, and it is on every grid that any of them is on.
+    counted = xp.append(xp.diff(dates) > 0, True)
+    return xp.asarray(dates), counted[:, None] & (depth_of_date[:, None] > np.arange(3))
+
+
+def _with_jumps(
+    fine: EitherArray, depths: np.ndarray, jumps: EitherArray
+) -> tuple[EitherArray, EitherArray]:
+    xp = namespace(fine, jumps)
     # Today's spot is before a dividend today, so the moment after it comes a little later.
     after = xp.where(jumps > 0, jumps, MOMENT * fine[-1])
     around = xp.minimum(xp.append(just_before(jumps), after), fine[-1])
     parts = [fine[depths == 1], fine[depths == 2], around, fine[depths == 3]]
     dates, depths = xp.concatenate(parts), np.repeat([1, 2, 3, 3], list(map(len, parts)))
     order = xp.argsort(dates, stable=True)
-    # Of equal dates only the last counts, and it is on every grid that any of them is on.
-    counted = xp.append(xp.diff(dates[order]) > 0, True)
-    return dates[order], counted[:, None] & (xp.asarray(depths)[order, None] > np.arange(3))
+    return dates[order], xp.asarray(depths)[order]
 
 
 @numpy_unless_traced

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from ..backend.chunks import Batch
 from ..backend.device import on_cpu
 from ..backend.fusion import in_memory, unfused
-from ..backend.loops import anywhere, unless_idle
+from ..backend.loops import anywhere, redone, unless_idle
 from ..backend.rows import row_sum, weighted_row_sum
 from ..models.correlation import CorrelationRoot
 from ..models.model import Model, NormalStep
@@ -117,7 +117,7 @@ class Simulation(Market):
         if usual == self.substeps or interval.observations is not None or not on_cpu():
             return self._move(interval, starts, ends, state, noise, change)
         # Steps of no length come last. Reverse mode would make room for all on every date.
-        rare = jax.checkpoint(lambda: over(self.substeps), prevent_cse=False)
+        rare = redone(lambda: over(self.substeps))
         return lax.cond(anywhere(ends[-1] > starts[usual]), rare, lambda: over(usual))
 
     def _move(

@@ -4,13 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..backend.fusion import fetch
-from ..backend.loops import fold, record, when
+from ..backend.loops import fold, record, redone, when
 from ..contracts.action import ByMode
 from ..samplers.draws import Noise
 from ..support.types import Index, Tree
@@ -39,7 +38,6 @@ def walk_forward(
     """
     # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
     # The inner checkpoint keeps that in one branch, and the outer keeps the draws out of the store.
-    redone = functools.partial(jax.checkpoint, prevent_cse=False)
 
     def arrive(date: Array, normals: Array, before: PyTree) -> PyTree:
         move = process.move(date, before[0], normals, antithetic)

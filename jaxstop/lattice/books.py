@@ -1,7 +1,6 @@
 """A list of contracts. Those of one form are stacked, and computed side by side."""
 
 import collections
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeAlias
 
@@ -14,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from ..backend.compilation import compiled_for_each, is_transformed
 from ..backend.device import on_cpu
-from ..backend.loops import padded_length
+from ..backend.loops import padded_length, redone
 from ..backend.user_code import has_user_code
 from ..contracts.contract import Contract
 from ..core.stepping import equal_steps_for
@@ -143,7 +142,7 @@ def _in_batches(
     """`rest` is what the contracts hold besides arrays."""
 
     # A derivative redoes each batch, so its memory does not grow with the book.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
+    @redone
     @jax.vmap
     def on_batch(arrays: PyTree) -> PyTree:
         contract, entries = eqx.combine(arrays, rest)

@@ -3,19 +3,21 @@
 import functools
 import math
 import operator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..backend.device import on_cpu
 from ..backend.fusion import in_memory
-from ..backend.loops import anywhere
+from ..backend.loops import anywhere, redone, unless_idle
+from ..backend.rows import row_sum
 from ..models.model import Jumps
 from ..support.arrays import real
-from ..support.maths import matmul, safe_sqrt
+from ..support.maths import inner, matmul, safe_sqrt
 from ..support.settings import with_usual_promotion
 from ..support.types import Scalar
 from .lattice import Lattice, OnLattice
@@ -30,28 +32,61 @@ _LEAST_REACH = 9
 _MOST_JUMPS = 12
 # The sum over this many weights is written out. A longer one takes them in turns.
 _BLOCK = 33
+# It skips a block of weights this small, which even a value that grows with the price cannot lift.
+_NO_WEIGHT = 1e-24
 
 
-def convolve(
-    values: OnLattice,
-    lattice: Lattice,
-    mean: Scalar,
-    variance: Scalar,
-    jumps: Jumps | None,
-    reach: int,
-) -> OnLattice:
-    """The law is in cells. On a CPU, a step within `reach` of them takes a shorter sum."""
+class _Stencil(NamedTuple):
+    """A sum over so many cells to each side of a node."""
 
-    def over(cells: int) -> OnLattice:
+    weights: Float[Array, " cells"]
+    # For the nodes that it adds at each end, see `Lattice.cells_beyond`.
+    below: Float[Array, " added"]
+    above: Float[Array, " added"]
+
+
+class Kernel(NamedTuple):
+    """The law of a step, in cells. A CPU takes a short sum, unless the step is too wide for it."""
+
+    mean: Scalar
+    variance: Scalar
+    jumps: Jumps | None
+    short: _Stencil | None
+    is_wide: Bool[Array, ""]
+
+    @staticmethod
+    def of(
+        lattice: Lattice, mean: Scalar, variance: Scalar, jumps: Jumps | None, reach: int
+    ) -> "Kernel":
+        """The short sum goes `reach` cells to each side."""
+        kernel = Kernel(mean, variance, jumps, None, cells_needed(mean, variance) > reach + 0.5)
+        if jumps is not None or not on_cpu():
+            return kernel
+        return kernel._replace(short=kernel._stencil(lattice, reach))
+
+    def convolve(self, values: OnLattice, lattice: Lattice) -> OnLattice:
+        def long_sum(values: OnLattice) -> OnLattice:
+            return _summed(values, self._stencil(lattice, lattice.points))
+
+        if self.short is None:
+            return long_sum(values)
+        short_sum = functools.partial(_summed, stencil=self.short)
+        return lax.cond(anywhere(self.is_wide), redone(long_sum), redone(short_sum), values)
+
+    def at_middle(self, values: OnLattice, lattice: Lattice) -> Float[Array, "rows 1"]:
+        """What `convolve` gives at the middle node."""
+        stencil, first = self._stencil(lattice, lattice.points), lattice.points // 2
+        run = _extended(values, stencil)[:, first : first + len(stencil.weights)]
+        return inner(run, stencil.weights[None])
+
+    def _stencil(self, lattice: Lattice, cells: int) -> _Stencil:
         offsets = np.arange(-cells, cells + 1, dtype=real())
-        weights = _kernel(offsets, mean, variance, jumps)
-        convolved = _convolved if on_cpu() else _convolved_on_accelerator
-        return convolved(_extended(values, lattice, cells), weights)
-
-    if jumps is not None or not on_cpu():
-        return over(lattice.points)
-    is_wide = anywhere(cells_needed(mean, variance) > reach + 0.5)
-    return lax.cond(is_wide, lambda: over(lattice.points), lambda: over(reach))
+        chances, means, variances = (part[:, None] for part in jump_mixture(self.jumps))
+        densities = _density(offsets - self.mean - means, self.variance + variances)
+        weights = in_memory(row_sum(chances * densities))
+        added = np.append(lattice.nodes[0] + offsets[:cells], lattice.nodes[-1] + offsets[-cells:])
+        below, above = lattice.cells_beyond(lattice.prices(added))
+        return in_memory(_Stencil(weights / row_sum(weights), below[:cells], above[cells:]))
 
 
 def cells_needed(mean: Array, variance: Array) -> Array:
@@ -74,12 +109,6 @@ def jump_mixture(jumps: Jumps | None, most: int = _MOST_JUMPS) -> tuple[Array, A
     return chances / chances.sum(), counts * jumps.mean, counts * jumps.variance
 
 
-def _kernel(offsets: np.ndarray, mean: Scalar, variance: Scalar, jumps: Jumps | None) -> Array:
-    chances, means, variances = (part[:, None] for part in jump_mixture(jumps))
-    weights = jnp.sum(chances * _density(offsets - mean - means, variance + variances), 0)
-    return in_memory(weights / weights.sum())
-
-
 def _density(offsets: Array, variance: Array) -> Array:
     """The normal density, up to a constant factor.
 
@@ -95,13 +124,17 @@ def _density(offsets: Array, variance: Array) -> Array:
     return jnp.exp(-squares / 2) * lax.rsqrt(resolved) * series
 
 
-def _extended(values: OnLattice, lattice: Lattice, cells: int) -> Float[Array, "rows nodes"]:
-    """The values, with this many more at each end."""
-    outward = np.arange(1, cells + 1, dtype=real())
-    below, above = lattice.nodes[0] - outward[::-1], lattice.nodes[-1] + outward
-    changes = lattice.beyond(values, lattice.prices(np.append(below, above)))
-    ends = in_memory((values[:, :1] + changes[:, :cells], values[:, -1:] + changes[:, cells:]))
-    return in_memory(jnp.concatenate([ends[0], values, ends[1]], 1))
+def _summed(values: OnLattice, stencil: _Stencil) -> OnLattice:
+    convolved = _convolved if on_cpu() else _convolved_on_accelerator
+    return convolved(_extended(values, stencil), stencil.weights)
+
+
+def _extended(values: OnLattice, stencil: _Stencil) -> Float[Array, "rows nodes"]:
+    first, last = values[:, :1], values[:, -1:]
+    below = first + (first - values[:, 1:2]) * stencil.below
+    above = last + (last - values[:, -2:-1]) * stencil.above
+    below, above = in_memory((below, above))
+    return in_memory(jnp.concatenate([below, values, above], 1))
 
 
 def _convolved_on_accelerator(values: Float[Array, "rows nodes"], weights: Array) -> OnLattice:
@@ -116,17 +149,6 @@ def _convolved(values: Float[Array, "rows nodes"], weights: Array) -> OnLattice:
     return _weighted_runs(values, weights)
 
 
-@_convolved.defjvp
-@with_usual_promotion
-def _convolved_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    """As products of matrices. Reverse mode would compile a sum for each weight, and a copy."""
-    (values, weights), (of_values, of_weights) = primals, tangents
-    result = _convolved(values, weights)
-    runs = jnp.arange(len(weights))[:, None] + jnp.arange(result.shape[1])
-    windows = values.T.at[runs].get(mode="promise_in_bounds")
-    return result, _weighted_runs(of_values, weights) + matmul(of_weights, windows).T
-
-
 def _weighted_runs(values: Float[Array, "rows nodes"], weights: Array) -> OnLattice:
     points, block = values.shape[1] - len(weights) + 1, min(len(weights), _BLOCK)
 
@@ -136,13 +158,42 @@ def _weighted_runs(values: Float[Array, "rows nodes"], weights: Array) -> OnLatt
 
     if len(weights) == block:
         return over_block(values, weights)
-    spare = -len(weights) % block
-    values, blocks = jnp.pad(values, ((0, 0), (0, spare))), jnp.pad(weights, (0, spare))
+    # An odd number of blocks, so that the middle one alone holds a kernel that is not too wide.
+    spare = (block - len(weights)) % (2 * block) // 2
+    values, blocks = jnp.pad(values, ((0, 0), (spare, spare))), jnp.pad(weights, spare)
 
-    def add(total: OnLattice, first: Array) -> tuple[OnLattice, None]:
-        window = lax.dynamic_slice_in_dim(values, first, points + block - 1, 1)
-        return total + over_block(
-            *in_memory((window, lax.dynamic_slice_in_dim(blocks, first, block)))
-        ), None
+    def add(total: OnLattice, inputs: tuple[Array, Array, Array]) -> tuple[OnLattice, None]:
+        first, own, matters = inputs
 
-    return lax.scan(add, jnp.zeros((len(values), points)), jnp.arange(0, len(blocks), block))[0]
+        def with_block(total: OnLattice) -> OnLattice:
+            window = lax.dynamic_slice_in_dim(values, first, points + block - 1, 1)
+            return total + over_block(in_memory(window), own)
+
+        return unless_idle(anywhere(matters), with_block, total), None
+
+    firsts, by_block = jnp.arange(0, len(blocks), block), blocks.reshape(-1, block)
+    inputs = firsts, by_block, (abs(by_block) > _NO_WEIGHT).any(1)
+    return lax.scan(add, jnp.zeros((len(values), points)), inputs)[0]
+
+
+@_convolved.defjvp
+@with_usual_promotion
+def _convolved_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    """As products of matrices. Reverse mode would compile a sum for each weight, and a copy."""
+    (values, weights), (of_values, of_weights) = primals, tangents
+    result = _convolved(values, weights)
+    points = result.shape[1]
+    if len(weights) > _BLOCK:
+        bands, of_bands = _banded(weights, points), _banded(of_weights, points)
+        return result, inner(of_values, bands) + inner(values, of_bands)
+    runs = jnp.arange(len(weights))[:, None] + jnp.arange(points)
+    windows = values.T.at[runs].get(mode="promise_in_bounds")
+    return result, _weighted_runs(of_values, weights) + matmul(of_weights, windows).T
+
+
+def _banded(weights: Array, points: int) -> Float[Array, "points nodes"]:
+    """Each row holds the weights, one place further on than the last."""
+    nodes = points + len(weights) - 1
+    # Repeated by a product, whose transpose is far quicker than that of a broadcast.
+    rows = matmul(jnp.ones((points, 1)), jnp.pad(weights, (0, points))[None])
+    return rows.ravel()[: points * nodes].reshape(points, nodes)

@@ -24,7 +24,7 @@ from ..support.arrays import namespace, stop_gradient
 from ..support.host import numpy_call, numpy_unless_traced
 from ..support.types import EitherArray, Tree
 from .books import Job, for_each, for_one
-from .greeks import greeks_alone
+from .greeks import greeks_alone, greeks_with_policy
 from .implied_volatility import implied_on_lattice
 from .price import fit_on_lattice, price_alone, price_with_policy
 
@@ -52,8 +52,7 @@ class LatticeEngine:
         self, model: Model, book: Book, positions: Array, volatilities: Array | None
     ) -> Greeks:
         if isinstance(book, Contract):
-            policy = fit_on_lattice(self.method, model, book)
-            return dataclasses.replace(greeks_alone(self.method, model, book, 1), policy=policy)
+            return greeks_with_policy(self.method, model, book)
         result: Greeks = self._for_each(greeks_alone, model, book, volatilities)
         total = _total(result, positions)
         policies = self._policies(model, book, volatilities)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +19,25 @@ from ..models.model import Model
 from ..problem import has_scalar_spot, movable
 from ..results.greeks import Greeks
 from ..results.status import Status
+from ..support.arrays import stop_gradient
 from ..support.host import numpy_unless_traced
 from ..support.types import Scalar
-from .errors import extrapolated, status_of, with_lattice_error
+from .errors import extrapolated, status_of, with_failures, with_lattice_error
+from .lattice import Table
 from .layout import SweepSettings, settings_for
-from .price import posed
+from .price import policy_from, posed
 from .scheme import Scheme
 from .sweeps import Sweep, backward
+
+
+def greeks_with_policy(method: Quadrature, model: Model, contract: Contract) -> Greeks:
+    """Gamma's program also gives the policy, so the price's need not be compiled."""
+    found = greeks_alone(method, model, contract, 1)
+    problem, scheme, extrapolation = posed(*stop_gradient((model, contract)), method)
+    _, sweep, table = _gammas(scheme, settings_for("policy"), extrapolation)
+    status = with_failures(problem.status, sweep)
+    policy = policy_from(problem, scheme, table, status, sweep.usual_prices)
+    return dataclasses.replace(found, policy=policy)
 
 
 def greeks_alone(method: Quadrature, model: Model, contract: Contract, least_steps: int) -> Greeks:
@@ -34,8 +47,10 @@ def greeks_alone(method: Quadrature, model: Model, contract: Contract, least_ste
     model, (moved, parameters, structure) = problem.model, movable(problem)
     fine, coarse, weights = settings_for("price"), settings_for("error"), extrapolation.weights
     runs = [(fine, weights), (coarse, weights), (fine, extrapolation.rougher)]
-    first_orders = each(lambda run: _first_order(scheme, moved, parameters, *run), runs)
-    gammas = each(lambda run: _gamma(scheme, *run), runs)
+    runs = runs if len(weights) else runs[:2]
+    first_orders = each(_first_order, [(scheme, moved, parameters, *run) for run in runs])
+    (gamma, *_), (coarser, *_) = each(_gammas, [(scheme, x, extrapolation) for x in (fine, coarse)])
+    gammas = [gamma.best, coarser.best, gamma.rougher]
 
     def named(first_order: PyTree, gamma: Scalar) -> dict[str, PyTree]:
         (price, _), (delta, theta, slopes) = first_order
@@ -53,7 +68,7 @@ def greeks_alone(method: Quadrature, model: Model, contract: Contract, least_ste
         }
 
     (_, sweep), _ = first_orders[0]
-    figures = list(map(named, first_orders, gammas))
+    figures = list(map(named, [*first_orders, first_orders[0]], gammas))
     found, status = _estimates(figures, sweep, extrapolation, problem.status)
     return Greeks(**found, policy=None, status=status)
 
@@ -74,15 +89,28 @@ def _first_order(
     return jax.value_and_grad(value, (0, 1, 2), has_aux=True)(zero, zero, parameters)
 
 
+class _Gamma(NamedTuple):
+    best: Scalar
+    rougher: Scalar
+
+
 @compiled
-def _gamma(scheme: Scheme, settings: SweepSettings, weights: Array) -> Scalar:
-    def value(bump: Scalar) -> Scalar:
-        return extrapolated(backward(scheme, settings._replace(bump=bump))[0].values, weights)
+def _gammas(
+    scheme: Scheme, settings: SweepSettings, extrapolation: Extrapolation
+) -> tuple[_Gamma, Sweep, Table]:
+    """Under each set of weights; and what `backward` gives."""
+    scheme = dataclasses.replace(scheme, only_spot_moves=True)
 
-    def slope(function: Callable[[Scalar], Scalar], bump: Scalar) -> Scalar:
-        return jax.jvp(function, (bump,), (jnp.ones(()),))[1]
+    def values(bump: Scalar) -> tuple[_Gamma, tuple[Sweep, Table]]:
+        sweep, table = backward(scheme, settings._replace(bump=bump))
+        both = extrapolation.weights, extrapolation.rougher
+        return _Gamma(*(extrapolated(sweep.values, weights) for weights in both)), (sweep, table)
 
-    return slope(functools.partial(slope, value), jnp.zeros(()))
+    def slopes(function: Callable[[Scalar], tuple], bump: Scalar) -> tuple:
+        return jax.jvp(function, (bump,), (jnp.ones(()),), has_aux=True)[1:]
+
+    gamma, (sweep, table) = slopes(functools.partial(slopes, values), jnp.zeros(()))
+    return gamma, sweep, table
 
 
 @numpy_unless_traced

@@ -14,7 +14,7 @@ from ..backend.fusion import in_memory
 from ..contracts.terms import Date, Terms
 from ..core.bellman import Decision, bellman
 from ..payoffs.payoff import Payoff
-from ..support.arrays import real
+from ..support.arrays import real, stop_gradient
 from ..support.maths import clip, matmul, safe_divide
 from ..support.types import Scalar
 from .lattice import Lattice, OnLattice, lagrange_weights
@@ -29,7 +29,13 @@ _TIE_ROUNDINGS = 16
 
 
 def decide(
-    terms: Terms, date: Date, time: Scalar, lattice: Lattice, continuation: OnLattice, parts: int
+    terms: Terms,
+    date: Date,
+    time: Scalar,
+    lattice: Lattice,
+    continuation: OnLattice,
+    parts: int,
+    kinks_move: bool,
 ) -> OnLattice:
     """By how much each mode, and in a last row the European, gains on arriving on this date.
 
@@ -38,10 +44,12 @@ def decide(
     cells, later = split(lattice, continuation, parts)
     decision, alive = choice(terms, date, time, lattice, cells, later[:-1])
     gains = decision.realised(later[:-1]) - later[:-1]
-    gains += _kink_corrections(decision, terms.issuer_decides)
+    kinked = decision if kinks_move else stop_gradient(decision)
+    gains += _kink_corrections(kinked, terms.issuer_decides)
+    gains = in_memory(gains)
     on_holding = decision.actions[0].worth(jnp.zeros_like(later[:-1]))
     european = jnp.where(date.is_last, gains[:1], on_holding[:1])
-    gains = jnp.concatenate([gains, european * terms.has_european])
+    gains = jnp.concatenate([gains, in_memory(european * terms.has_european)])
     if alive is not None:
         gains = alive * gains - (1 - alive) * later
     return joined(gains, parts)
@@ -93,7 +101,8 @@ def _missed(margins: Float[Array, "rows nodes"]) -> Float[Array, "rows nodes"]:
 
     Its first two terms weigh the density and the density's slope, so two nodes can carry them.
     """
-    padded = in_memory(jnp.pad(in_memory(margins), ((0, 0), (3, 3))))
+    edge = jnp.zeros((len(margins), 3))
+    padded = in_memory(jnp.concatenate([edge, in_memory(margins), edge], 1))
     outer_left, left, right, outer_right = _four_shifts(padded)
     # The cells at the ends lack a neighbour, and are left alone.
     is_inner = np.pad(np.ones(margins.shape[1] - 3, bool), 3)
@@ -151,4 +160,4 @@ def _places(parts: int) -> np.ndarray:
 
 def _shares(parts: int) -> np.ndarray:
     """The weight of each node of a window in the value on each part of its middle cell."""
-    return np.stack(lagrange_weights(_places(parts) + _NEIGHBOURS, len(_WINDOW)))
+    return lagrange_weights(_places(parts) + _NEIGHBOURS, len(_WINDOW))

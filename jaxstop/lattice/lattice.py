@@ -80,24 +80,26 @@ class Lattice(eqx.Module):
 
     def beyond(self, values: OnLattice, prices: Array) -> Float[Array, "rows ..."]:
         """What to add to the value at the nearer end: far out, values are linear in the price."""
-        change = jnp.zeros(())
+        below, above = self.cells_beyond(prices)
+        rises = values[:, 0] - values[:, 1], values[:, -1] - values[:, -2]
+        return by_row(rises[0], prices[None]) * below + by_row(rises[1], prices[None]) * above
+
+    def cells_beyond(self, prices: Array) -> list[Array]:
+        """How far each price is below the lattice and above it, in lengths of the end's cell."""
+        distances = []
         for end, inner in ((0, 1), (-1, -2)):
             end_price, inner_price = self.prices(self.nodes[[end, inner]])
-            cells = clip(
-                safe_divide(prices - end_price, end_price - inner_price), 0, _FARTHEST_CELLS
-            )
-            change += by_row(values[:, end] - values[:, inner], prices[None]) * cells
-        return change
+            cells = safe_divide(prices - end_price, end_price - inner_price)
+            distances.append(clip(cells, 0, _FARTHEST_CELLS))
+        return distances
 
 
-def lagrange_weights(places: Values, count: int) -> list[Values]:
-    """The weights of the nodes 0, 1, ... in the polynomial through `count` of them."""
-    weights = []
-    for node in range(count):
-        others = [other for other in range(count) if other != node]
-        product = functools.reduce(operator.mul, (places - other for other in others))
-        weights.append(product / math.prod(node - other for other in others))
-    return weights
+def lagrange_weights(places: Values, count: int) -> Values:
+    """The weights of the nodes 0, 1, ... in the polynomial through `count` of them, by row."""
+    nodes = np.arange(count, dtype=real())
+    others = [by_row(np.roll(nodes, shift), places[None]) for shift in range(1, count)]
+    at_own_node = math.prod(by_row(nodes, places[None]) - other for other in others)
+    return functools.reduce(operator.mul, (places - other for other in others)) / at_own_node
 
 
 class Table(eqx.Module):

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..backend.loops import redone
 from ..core.simulation import Simulation
 from ..models.model import NormalStep
 from ..payoffs.payoff import Barriers
@@ -100,7 +101,7 @@ def normal_spread(
         return carry, (carry, law.variance)
 
     start = jnp.append(today.centre, jnp.zeros(2))
-    carries, variances = lax.scan(step, start, (starts, ends))[1]
+    carries, variances = lax.scan(redone(step), start, (starts, ends))[1]
     centre, reach = carries[:, 0], stretch * carries[:, 2]
     low, high, deviations = stop_gradient((centre - reach, centre + reach, jnp.sqrt(variances)))
     return Spread(low, centre, high), deviations
@@ -131,7 +132,7 @@ def pilot_spread(
 
     spot = today.price_at(today.centre).reshape(1, 1)
     start = spot, jnp.broadcast_to(lax.stop_gradient(spot), (1, _PILOT_PATHS))
-    _, prices = lax.scan(step, start, (starts, ends, normals))
+    _, prices = lax.scan(redone(step), start, (starts, ends, normals))
     low, centre, high = map(today.coordinate_of, prices)
     if market.positive:
         fixed = lax.stop_gradient(centre)

@@ -27,7 +27,7 @@ from ..support.derivatives import first_order, traced_reals
 from ..support.host import numpy_unless_traced, resized
 from ..support.settings import with_usual_promotion
 from ..support.types import Scalar
-from .errors import extrapolated, failures, status_of, with_lattice_error
+from .errors import extrapolated, status_of, with_failures, with_lattice_error
 from .lattice import Table
 from .layout import settings_for
 from .scheme import Scheme
@@ -51,9 +51,11 @@ def fit_on_lattice(method: Quadrature, model: PriceSource, contract: Contract) -
 
 def price_alone(method: Quadrature, model: Model, contract: Contract, least_steps: int) -> Price:
     problem, scheme, extrapolation = posed(model, contract.refined(), method, least_steps)
-    runs = [(scheme, settings_for("price")), (stop_gradient(scheme), settings_for("error"))]
-    (fine, _), (coarse, _) = each(lambda run: backward(*run), runs)
-    return _finished(_price_from(fine, coarse, extrapolation, problem.status), problem)
+    runs = [(scheme, settings_for("price")), (scheme, settings_for("error"))]
+    (fine, _), (coarse, _) = each(backward, runs)
+    return _finished(
+        _price_from(fine, stop_gradient(coarse), extrapolation, problem.status), problem
+    )
 
 
 def value_alone(method: Quadrature, model: Model, contract: Contract, least_steps: int) -> Scalar:
@@ -88,14 +90,19 @@ def _priced(model: PriceSource, contract: Contract, method: Quadrature) -> Price
     result, table, status, price_range = _solved(
         scheme, stop_gradient(own), extrapolation, problem.status
     )
+    policy = policy_from(problem, own, table, status, price_range)
+    profile = stop_gradient(Partial(figures_by_date, own, table))
+    return _finished(dataclasses.replace(result, _profile=profile, policy=policy), problem)
 
+
+def policy_from(
+    problem: Problem, scheme: Scheme, table: Table, status: Status, price_range: Array
+) -> Policy:
+    """`table` is from `backward`, under the settings for a policy."""
     count, terms = len(problem.dates), problem.terms.with_grids(scheme.process.terms.grids)
     by_date = FitsByDate(resized(table, count - 1), None) if count > 1 else None
-    filled_in = Quadrature(points=scheme.points)
-    policy = Policy(filled_in, problem.dates, status, terms, by_date, price_range, 1, 1)
-    profile, policy = stop_gradient((Partial(figures_by_date, own, table), policy))
-    result = dataclasses.replace(result, _profile=profile, policy=policy)
-    return _finished(result, problem)
+    method = Quadrature(points=scheme.points)
+    return stop_gradient(Policy(method, problem.dates, status, terms, by_date, price_range, 1, 1))
 
 
 _priced_at_once = compiled(_priced)
@@ -111,9 +118,9 @@ def _solved(
         (scheme, settings_for("error")),
         (own, settings_for("policy")),
     ]
-    (fine, _), (coarse, _), (fitted, table) = each(lambda run: backward(*run), runs)
+    (fine, _), (coarse, _), (fitted, table) = each(backward, runs)
     result = _price_from(fine, stop_gradient(coarse), extrapolation, given)
-    return result, table, given | failures(fitted), fitted.usual_prices
+    return result, table, with_failures(given, fitted), fitted.usual_prices
 
 
 @numpy_unless_traced

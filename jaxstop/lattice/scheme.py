@@ -18,6 +18,8 @@ from .steps import Convolution, DirectSum, Step, Stepper
 
 # For as many steps as an American has. With more, each is narrower and needs a finer lattice.
 _POINTS = 160
+# Where values only have kinks, a lattice finer than this many times gains less than rounding loses.
+_FINEST_FOR_KINKS = 2
 # A lattice must hold the jumps, and still resolve the diffusion between them.
 _TIMES_AS_MANY_FOR_JUMPS = 3
 # A cell's parts under a barrier on the dates, and under a payoff that may jump.
@@ -31,6 +33,9 @@ class Scheme(eqx.Module):
     stepper: type[Stepper] = eqx.field(static=True)
     points: int = eqx.field(static=True)
     parts: int = eqx.field(static=True)  # of a cell, on which the terms are read
+    # Whether it is differentiated in today's price alone. No value depends on that once the price
+    # is random, so most of the derivative need not be compiled.
+    only_spot_moves: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(problem: Problem, method: Quadrature) -> "Scheme":
@@ -43,16 +48,13 @@ class Scheme(eqx.Module):
         assert isinstance(market, Simulation)
         if len(problem.dates) > LEAST_STEPS_FOR_THREE_GRIDS:
             process = process.with_grids(MOST_GRIDS)
-        stepper: type[Stepper] = DirectSum
-        points = _POINTS
-        if market.has_normal_steps and not payoff.continuous_barriers():
-            steps = process.schedule.length * market.equal_steps
-            points *= _TIMES_AS_MANY_FOR_JUMPS if market.model._has_jumps else 1
-            points = 16 * round(points / 16 * math.sqrt(max(steps / Convolution.least_steps, 1)))
-            stepper = Convolution
         parts = _PARTS_AT_A_BARRIER if payoff.dated_barriers() else 1
         parts = parts if problem.terms.is_smooth else _PARTS_FOR_ANY_PAYOFF
-        return Scheme(process, stepper, method.points or points, parts)
+        if not market.has_normal_steps or payoff.continuous_barriers():
+            return Scheme(process, DirectSum, method.points or _POINTS, parts)
+        steps = process.schedule.length * market.equal_steps
+        points = _points_for(steps, market.model._has_jumps, values_may_jump=parts > 1)
+        return Scheme(process, Convolution, method.points or points, parts)
 
     def laid_out(self, settings: SweepSettings) -> tuple[Stepper, Step]:
         """The steps, with an axis for the dates and one for the steps that lead to each."""
@@ -60,9 +62,8 @@ class Scheme(eqx.Module):
         assert isinstance(market, Simulation)
         equal_steps = max(market.equal_steps, round(self.stepper.least_steps / schedule.length))
         market = dataclasses.replace(market, equal_steps=equal_steps)
-        stepper = self.stepper(
-            market, self.process.terms, self.points, schedule.length * equal_steps
-        )
+        count = schedule.length * equal_steps
+        stepper = self.stepper(market, self.process.terms, self.points, count, self.only_spot_moves)
         starts, ends = jax.vmap(functools.partial(market.grid, schedule))(
             jnp.arange(schedule.length)
         )
@@ -74,8 +75,18 @@ class Scheme(eqx.Module):
             spacing=jnp.append(today.spacing, after.spacing[:-1]),
             bend=None if after.bend is None else jnp.roll(after.bend, 1),
         )
-        by_date = jax.tree.map(lambda leaf: leaf.reshape(starts.shape), (before, after))
-        return stepper, Step(starts, ends, *by_date)
+        steps = Step(starts.ravel(), ends.ravel(), before, after)
+        steps = steps._replace(law=jax.vmap(stepper.law)(steps))
+        return stepper, jax.tree.map(lambda x: x.reshape(*starts.shape, *x.shape[1:]), steps)
+
+
+def _points_for(steps: int, prices_jump: bool, values_may_jump: bool) -> int:
+    finer = math.sqrt(max(steps / Convolution.least_steps, 1))
+    if prices_jump:
+        finer *= _TIMES_AS_MANY_FOR_JUMPS
+    elif not values_may_jump:
+        finer = min(finer, _FINEST_FOR_KINKS)
+    return 16 * round(_POINTS * finer / 16)
 
 
 def _obstacle(process: Process) -> str | None:

@@ -6,17 +6,18 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
 
 from ..backend.fusion import in_memory
-from ..backend.loops import anywhere, unless_idle
+from ..backend.loops import anywhere, redone, unless_idle
 from ..contracts.terms import Terms
 from ..core.process import amounts_on
 from ..core.simulation import Simulation
 from ..models.model import Jumps, NormalStep
 from ..support.maths import safe_divide, safe_sqrt
 from ..support.types import Scalar
-from .convolution import cells_needed, convolve, jump_mixture, reach_for
+from .convolution import Kernel, cells_needed, jump_mixture, reach_for
 from .lattice import Lattice, OnLattice
 from .layout import (
     REACH,
@@ -39,6 +40,7 @@ class Step(NamedTuple):
     end: Scalar
     before: Lattice
     after: Lattice
+    law: PyTree = None  # from `Stepper.law`
 
 
 class Expectation(NamedTuple):
@@ -54,6 +56,7 @@ class Stepper(eqx.Module):
     terms: Terms
     points: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)  # from today to the last date, padding included
+    only_spot_moves: bool = eqx.field(static=True)  # see `Scheme`
 
     # The intervals between dates are cut until there are about this many steps.
     least_steps: ClassVar[int] = 1
@@ -64,12 +67,24 @@ class Stepper(eqx.Module):
     ) -> Lattice:
         """One for the end of each step."""
 
+    def law(self, step: Step) -> PyTree:
+        """What `expect` needs of the model, if it is small enough to find for all steps at once."""
+        return None
+
     @abc.abstractmethod
     def expect(self, step: Step, values: OnLattice, discounted: bool = True) -> Expectation: ...
 
-    def outruns(self, step: Step) -> Bool[Array, ""]:
-        """Whether the step goes further than its sum follows it."""
+    def outruns(self, steps: Step) -> Bool[Array, ""]:
+        """Whether any of the steps goes further than its sum follows it."""
         return jnp.array(False)
+
+
+class _NormalLaw(NamedTuple):
+    kernel: Kernel  # of the middle node's step
+    leads: Array  # by how many cells each node's mean is above the middle one's
+    discount: Array
+    is_shift: Bool[Array, ""]  # whether the convolution lands on the nodes before the step
+    outruns: Bool[Array, ""]
 
 
 class Convolution(Stepper):
@@ -92,30 +107,44 @@ class Convolution(Stepper):
             today, spread, settings.stretch * deviations / self.usual_deviation, settings
         )
 
+    def law(self, step: Step) -> _NormalLaw:
+        before, after, law = step.before, step.after, in_memory(self._law_in_cells(step))
+        mean = jnp.broadcast_to(law.mean, self.points)[self.points // 2]
+        kernel = Kernel.of(after, mean, law.variance, law.jumps, reach_for(self.usual_deviation))
+        is_shift = law.moves_alike & (before.spacing == after.spacing)
+        # A value that grows with the price draws on the normal's upper tail.
+        tilt = law.variance * after.spacing * self.market.positive
+        outruns = cells_needed(mean + tilt, law.variance) > self.points
+        return _NormalLaw(kernel, law.mean - mean, law.discount, is_shift, outruns)
+
     def expect(self, step: Step, values: OnLattice, discounted: bool = True) -> Expectation:
-        before, after = step.before, step.after
-        law, middle = self._law_in_cells(step), before.points // 2
-        means = jnp.broadcast_to(law.mean, before.points)
-        reach = reach_for(self.usual_deviation)
-        values = convolve(values, after, means[middle], law.variance, law.jumps, reach)
+        means = (self._means_from_point if self.only_spot_moves else self._means)(step, values)
+        discount = step.law.discount if discounted else jnp.ones(())
+        return Expectation(discount * means, discount)
+
+    def _means(self, step: Step, values: OnLattice) -> OnLattice:
+        before, after, law = step.before, step.after, step.law
 
         def read(values: OnLattice) -> OnLattice:
-            cells = (
-                before.nodes * safe_divide(before.spacing, after.spacing) + means - means[middle]
-            )
+            cells = before.nodes * safe_divide(before.spacing, after.spacing) + law.leads
             return after.read(values, cells, after.prices(cells))
 
-        is_shift = law.moves_alike & (before.spacing == after.spacing)
-        values = unless_idle(anywhere(~is_shift), read, values)
-        discount = law.discount if discounted else jnp.ones(())
-        return Expectation(discount * values, discount)
+        values = law.kernel.convolve(values, after)
+        return unless_idle(anywhere(~law.is_shift), redone(read), values)
 
-    def outruns(self, step: Step) -> Bool[Array, ""]:
-        law, points = self._law_in_cells(step), step.after.points
-        # A value that grows with the price draws on the normal's upper tail.
-        tilt = law.variance * step.after.spacing * self.market.positive
-        mean = jnp.broadcast_to(law.mean, points)[points // 2]
-        return cells_needed(mean + tilt, law.variance) > points
+    def _means_from_point(self, step: Step, values: OnLattice) -> OnLattice:
+        """`_means`, which has a derivative only if the step starts from a certain price."""
+        is_point = step.before.spacing == 0
+
+        def change(_: Array) -> Array:
+            means = step.law.kernel.at_middle(values, step.after)
+            return jnp.where(is_point, means - lax.stop_gradient(means), 0)
+
+        changes = unless_idle(anywhere(is_point), change, jnp.zeros((len(values), 1)))
+        return self._means(*lax.stop_gradient((step, values))) + changes
+
+    def outruns(self, steps: Step) -> Bool[Array, ""]:
+        return steps.law.outruns.any()
 
     def _law_in_cells(self, step: Step) -> NormalStep:
         """Its mean is counted from the move of the lattice."""

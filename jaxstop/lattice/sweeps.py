@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..backend.compilation import compiled
 from ..backend.fusion import fetch, in_memory
-from ..backend.loops import anywhere, unless_idle, when
+from ..backend.loops import anywhere, redone, unless_idle, when
 from ..contracts.terms import Date
 from ..core.bellman import Comparison
 from ..support.arrays import select
@@ -67,27 +67,27 @@ def backward(scheme: Scheme, settings: SweepSettings) -> tuple[Sweep, Table]:
         rest = (worth.of_values - moved) + (of_one - kept) * values.level + worth.cash
         return Values(kept * values.level + moved, rest, values.cancelled)
 
-    def onto_date_before(date: Array, values: Values) -> Values:
-        interval = fetch(steps, date)
-        arrival, continuation = select(interval, -1), in_memory(values.level + values.rest)
-        today = Date(date, date >= last)
-        gains = decide(terms, today, arrival.end, arrival.after, continuation, scheme.parts)
-        cancelled = jnp.maximum(values.cancelled, _cancelled(arrival.after, continuation + gains))
-        arrived = Values(values.level, values.rest + gains, cancelled)
-        return _over(interval, step_back, arrived, reverse=True)
+    def arrive(date: Array, time: Scalar, lattice: Lattice, values: Values) -> Values:
+        continuation, today = in_memory(values.level + values.rest), Date(date, date >= last)
+        kinks_move = not scheme.only_spot_moves
+        gains = decide(terms, today, time, lattice, continuation, scheme.parts, kinks_move)
+        cancelled = jnp.maximum(values.cancelled, _cancelled(lattice, continuation + gains))
+        return Values(values.level, values.rest + gains, cancelled)
 
-    # A derivative redoes each date, and so keeps only the values between them.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def turn(values: Values, date: Array) -> tuple[Values, Array]:
-        earlier = when(date <= last, functools.partial(onto_date_before, date), values)
+    def turn(values: Values, inputs: tuple[Array, Scalar, Lattice, Step]) -> tuple[Values, Array]:
+        date, time, lattice, interval = inputs
+        decided = redone(functools.partial(arrive, date, time, lattice))
+        arrived = redone(lambda x: when(date <= last, decided, x))(values)
+        earlier = _over(interval, step_back, arrived, reverse=True)
         return earlier, (values.level + values.rest)[:-1]
 
     rows = terms.modes + 1
     nothing = Values(jnp.zeros((rows, 1)), jnp.zeros((rows, scheme.points)), jnp.zeros(()))
     dates = jnp.arange(len(steps.start), dtype=jnp.int32)
-    values, continuations = lax.scan(turn, nothing, dates, reverse=True)
-    table = Table(select(steps.after, (slice(None), -1)), continuations)
-    outruns = jax.vmap(jax.vmap(stepper.outruns))(steps).any()
+    times, lattices = select((steps.end, steps.after), (slice(None), -1))
+    values, continuations = lax.scan(turn, nothing, (dates, times, lattices, steps), reverse=True)
+    table = Table(lattices, continuations)
+    outruns = stepper.outruns(steps)
     today = (values.level + values.rest)[:, scheme.points // 2]
     spot, final = steps.after.origin[0, 0], select(steps.after, (-1, -1))
     low, high = final.prices(_PLOTTED_SHARE * final.nodes[[0, -1]])
@@ -163,11 +163,12 @@ def _winning_share(comparison: Comparison, lattice: Lattice) -> OnLattice:
 
 def _over(interval: Step, take: Callable[[Step, Tree], Tree], carry: Tree, reverse: bool) -> Tree:
     """Take each step between two dates. Those that only pad the interval change nothing."""
-    if len(interval.start) == 1:
-        return take(select(interval, 0), carry)
 
+    @redone
     def turn(carry: Tree, step: Step) -> tuple[Tree, None]:
         moves = (step.end > step.start) | (step.before.spacing != step.after.spacing)
-        return unless_idle(anywhere(moves), functools.partial(take, step), carry), None
+        return unless_idle(anywhere(moves), redone(functools.partial(take, step)), carry), None
 
+    if len(interval.start) == 1:
+        return turn(carry, select(interval, 0))[0]
     return lax.scan(turn, carry, interval, reverse=reverse)[0]

@@ -6,8 +6,6 @@ continuation value is the conditional mean of that of the cash which follows. So
 leaves of that cash is regressed once more, for its derivative alone.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,6 +13,7 @@ from jaxtyping import Array
 
 from ...backend.chunks import Chunks, power_of_two_below
 from ...backend.compilation import compiled
+from ...backend.loops import redone
 from ...core.market import Move
 from ...core.process import Observation, Process, count_features
 from ...core.trajectory import walk_forward
@@ -41,7 +40,6 @@ def fit_derivative(
     width = process.schedule.length * (process.size + features + process.terms.modes)
     paths = min(max(power_of_two_below(_STORED_NUMBERS / width), _PATHS[0]), _PATHS[1])
     chunks, dates = Chunks(paths, paths), jnp.arange(process.schedule.length, dtype=jnp.int32)
-    redone = functools.partial(jax.checkpoint, prevent_cse=False)
 
     def observations() -> Observation:
         start, noise, _ = dispersed_paths(process, dispersion, draws, chunks.batch(0))
