@@ -8,7 +8,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
-from ..support.arrays import pick
+from ..support.arrays import pick, zeros
 from ..support.types import Index, Tree
 from .device import on_cpu
 
@@ -29,18 +29,18 @@ def in_memory(tree: Tree) -> Tree:
 
 
 @jax.custom_jvp
-def derivative_in_memory(values: Array) -> Array:
+def derivative_in_memory(values: Tree) -> Tree:
     """The values, with a barrier in their derivative. Reverse mode drops the barriers above."""
     return values
 
 
 @derivative_in_memory.defjvp
-def _barred_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _barred_tangent(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
     if not on_cpu():
         return primals[0], tangents[0]
     # Nothing is fused across a branch, and the transpose of a branch is one too.
     always = lax.optimization_barrier(jnp.array(True))
-    return primals[0], lax.cond(always, lambda x: x, jnp.zeros_like, tangents[0])
+    return primals[0], lax.cond(always, lambda x: x, zeros, tangents[0])
 
 
 def fetch(tree: Tree, index: Index) -> Tree:

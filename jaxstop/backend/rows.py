@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from ..support.maths import by_row, matmul
 from ..support.settings import with_usual_promotion
-from .fusion import in_memory, unfused
+from .fusion import derivative_in_memory, in_memory, unfused
 
 # Up to this many rows, a written-out loop fuses with its neighbours and beats a reduction.
 _UNROLLED_ROWS = 8
@@ -99,8 +99,8 @@ def row_min(rows: Rows) -> Float[Array, "*paths"]:
 
 @with_usual_promotion
 def _row_max_tangent(change: Array, largest: Array, rows: Array) -> Array:
-    leads = (rows == largest).astype(rows.dtype)
-    return jnp.sum(leads * change, 0) / jnp.maximum(row_sum(leads), 1)
+    leads = (rows == in_memory(largest)).astype(rows.dtype)
+    return jnp.sum(in_memory(leads / in_memory(jnp.maximum(row_sum(leads), 1))) * change, 0)
 
 
 row_sum.defjvps(lambda change, total, rows: change.sum(0))
@@ -152,4 +152,4 @@ def _largest_tangent(
         ties = sum(ranks == rank for rank in ranks)
         return jnp.stack([jnp.where(rows == rank, changes, 0).sum(0) for rank in ranks]) / ties
 
-    return ranks, follow(rows, ranks, tangents[0])
+    return ranks, follow(rows, ranks, derivative_in_memory(tangents[0]))

@@ -182,7 +182,7 @@ def act(
 
 def path_checks(seen: Observation) -> tuple[Array, Array]:
     """Totals that are finite unless an amount, or a feature, is not."""
-    return functools.reduce(operator.add, seen.amounts).sum(), seen.features.sum()
+    return functools.reduce(operator.add, seen.amounts).sum(), row_sum(seen.features).sum()
 
 
 def status_after(checks: EitherArray, result: EitherArray, *other_causes: Status) -> Status:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...backend.fusion import derivative_in_memory
 from ...backend.polynomials import spread
 from ...backend.rows import repeated
 from ...support.maths import clip, diagonal, matmul, safe_divide, safe_sqrt
@@ -68,7 +69,9 @@ class Whitening(eqx.Module):
             return jnp.unstack(self._far_clipped(jax.vmap(matmul, (0, 1), 1)(self.matrix, centred)))
         # Row by row, so that it joins the loop that reads it.
         entries = spread(self.matrix.reshape(len(self.matrix), -1), paths)
-        copies = [repeated(row, len(self.centre)) for row in jnp.unstack(inputs)]
+        copies = [
+            repeated(row, len(self.centre)) for row in derivative_in_memory(jnp.unstack(inputs))
+        ]
         centred_rows = list(map(_centred, copies, *(spread(x, paths) for x in vectors)))
         rows = [
             functools.reduce(lax.add, map(lax.mul, entries[k * size :], centred_rows[: k + 1]))
