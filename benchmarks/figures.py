@@ -36,6 +36,7 @@ TABLES = {
     "gradients": derivatives.costs,
     "first calls": waits.first_calls,
     "americans": quadrature.americans,
+    "stores": quadrature.stores,
     "peers": peers.comparison,
     "paper prices": paper_tables.prices,
     "paper times": paper_timing.seconds_to_fit,

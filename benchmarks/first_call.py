@@ -31,6 +31,14 @@ def american():
     return js.BlackScholes(36.0, 0.06, 0.2), js.American(js.Put(40.0), 1.0)
 
 
+def chain():
+    return american()[0], [js.American(js.Put(strike), 1.0) for strike in np.linspace(32, 41, 64)]
+
+
+def swaption():
+    return js.HullWhite(0.04, 0.05, 0.01), js.BermudanSwaption(0.04, [1, 2, 3, 4, 5], 6)
+
+
 def second_best():
     model = js.BlackScholes([100.0] * 8, 0.05, np.linspace(0.15, 0.45, 8), 0.05, 0.3)
     return model, js.Bermudan(lambda t, x: jnp.sort(x)[-2] - 100, js.evenly_spaced(2.0, 8))
@@ -40,7 +48,11 @@ def on_the_lattice(verb):
     return lambda model, contract, key: verb(model, contract)
 
 
-def gradient(model, contract, key):
+def implied(model, contracts):
+    return js.implied_volatility(model, contracts, np.linspace(1.2, 5.6, len(contracts)))
+
+
+def gradient(model, contract, key=None):
     return jax.grad(lambda model: js.price(model, contract, key=key).value)(model)
 
 
@@ -56,6 +68,11 @@ CASES = {
     "price, second best of 8 assets": lambda: (js.price, second_best(), None),
     "lattice price, American put": lambda: (on_the_lattice(js.price), american(), None),
     "lattice greeks, American put": lambda: (on_the_lattice(js.greeks), american(), None),
+    "lattice gradient, American put": lambda: (on_the_lattice(gradient), american(), None),
+    "lattice price, swaption": lambda: (on_the_lattice(js.price), swaption(), None),
+    "lattice greeks, swaption": lambda: (on_the_lattice(js.greeks), swaption(), None),
+    "lattice prices, chain of 64": lambda: (on_the_lattice(js.price), chain(), None),
+    "implied volatilities, chain of 64": lambda: (on_the_lattice(implied), chain(), None),
 }
 
 

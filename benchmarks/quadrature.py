@@ -1,4 +1,4 @@
-"""American options on one asset on the lattice, against QuantLib: prices, Greeks and chains."""
+"""The lattice against QuantLib: American options with their Greeks and chains, and a store."""
 
 import dataclasses
 from functools import cache
@@ -8,11 +8,14 @@ import numpy as np
 import QuantLib as ql
 
 import jaxstop as js
+from reference import cases as reference_cases
 from reference import chains, sweep
 
+from . import peer_storage
 from .harness import QUICK, progress, race, start, table
 
 GRID = "QuantLib, finite differences on 800 by 800"
+LONGER = "jaxstop, default, over three years"
 # An implied volatility is judged where the price responds to it.
 LEAST_VEGA = 2.0
 
@@ -33,6 +36,7 @@ def americans():
     cases = chains.random_options(count)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(as_put, cases))
     side_by_side = jax.jit(jax.vmap(lambda problem: js.price(*problem).value))
+    coarsely = jax.jit(jax.vmap(coarse_price))
     model, contracts, quoted, scales = chains.random_chain(count)
     at_one_volatility = [case._replace(volatility=float(model.volatility)) for case in quoted]
     truths, book, quotes = (
@@ -48,6 +52,7 @@ def americans():
 
     jobs = {
         "jaxstop, `jit(vmap(price))`": (lambda: side_by_side(stacked), truths),
+        "the same, on 72 steps and 120 points": (lambda: coarsely(stacked), truths),
         "jaxstop, a list with errors": (lambda: js.price(model, contracts).value, book * scales),
         GRID: (by_quantlib(chains.finite_differences, cases[::10]), truths[::10]),
         "QuantLib, `QdFpAmericanEngine`, fast": (
@@ -69,6 +74,39 @@ def americans():
         vegas >= LEAST_VEGA
     ]
     return [row(name, timings[name], errors[name]) for name in jobs]
+
+
+def coarse_price(problem):
+    model, option = problem
+    return js.price(
+        model, dataclasses.replace(option, steps=72), method=js.Quadrature(points=120)
+    ).value
+
+
+@cache
+def stores():
+    case = reference_cases.named("storage, QuantLib's test")
+    model, store = reference_cases.problem(case)
+    longer = dataclasses.replace(store, dates=js.evenly_spaced(3.0, 3 * len(store.dates)))
+
+    def on_lattice(contract, points=None):
+        return lambda: js.price(model, contract, method=js.Quadrature(points=points)).value
+
+    def on_grid(points):
+        return lambda: peer_storage.quantlib_finite_differences(points)[0]
+
+    jobs = {"jaxstop, 128 points": on_lattice(store, 128), "QuantLib, 100 points": on_grid(100)}
+    if not QUICK:
+        jobs |= {"jaxstop, default": on_lattice(store), "QuantLib, 800 points": on_grid(800)}
+        jobs[LONGER] = on_lattice(longer)
+    return [
+        {
+            "pricer": name,
+            "error": "" if name == LONGER else abs(float(timing.result) - case["value"]),
+            "warm, s": timing.warm,
+        }
+        for name, timing in race(jobs, 1 if QUICK else 5).items()
+    ]
 
 
 def as_put(case):
@@ -106,6 +144,7 @@ def greeks(count):
 def main():
     start(__doc__)
     table(americans())
+    table(stores())
     greeks(2 if QUICK else 200)
 
 

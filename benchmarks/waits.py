@@ -6,7 +6,16 @@ from functools import cache
 from . import compare
 from .harness import QUICK, progress, start, table
 
-CASES = [*compare.CASES, "gradient, 5-asset max-call", "price, second best of 8 assets"]
+CASES = [
+    *compare.CASES,
+    "lattice gradient, American put",
+    "lattice price, swaption",
+    "lattice greeks, swaption",
+    "lattice prices, chain of 64",
+    "implied volatilities, chain of 64",
+    "gradient, 5-asset max-call",
+    "price, second best of 8 assets",
+]
 
 
 def measure(case):
