@@ -61,3 +61,23 @@ def test_the_error_covers_the_rounding_of_what_cancels():
         (js.price(js.HullWhite(0.05, 0.03, 0.01), par), 0, 500),
     ]:
         assert abs(result.value - truth) <= 2 * result.stderr < 2 * most_error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("quiet_until", [0.1, 0.6])
+def test_gamma_follows_a_price_that_stays_certain_past_some_dates(quiet_until):
+    model = js.BlackScholes(100.0, 0.05, js.Curve([quiet_until, 1.0], [0.0, 0.3]))
+    found = js.greeks(model, js.Bermudan(js.Call(102.0), [0.25, 0.5, 0.75, 1.0]))
+    deviation = 0.3 * np.sqrt(1 - quiet_until)
+    above = (np.log(100 / 102) + 0.05) / deviation + deviation / 2
+    assert float(found.gamma) == pytest.approx(norm.pdf(above) / (100 * deviation), rel=2e-4)
+
+
+@pytest.mark.slow
+def test_the_greeks_come_with_the_policy_that_a_fit_gives():
+    model, option = js.BlackScholes(36.0, 0.06, 0.2), js.American(js.Put(40.0), 1.0)
+    ours, fitted = js.greeks(model, option).policy, js.fit(model, option)
+    np.testing.assert_array_equal(ours.dates, fitted.dates)
+    prices = np.linspace(28.0, 50.0, 5)
+    held = [policy.continuation_value(40, prices) for policy in (ours, fitted)]
+    np.testing.assert_allclose(*held, rtol=1e-5)
