@@ -58,11 +58,14 @@ def checks() -> list[Check]:
         Check("lattice: swaption", lambda: js.price(rates, swaption), 1.30479, 3e-4),
         Check("lattice: gas store", lambda: js.price(gas, store), 137.8384, 1e-4),
         Check("Monte Carlo: put, 4 dates", priced(market, quarterly), 4.36156, 3e-4),
-        Check("its delta, by jax.grad", delta, -0.666206, 2e-3),
+        Check("jax.grad: delta of that put", delta, -0.666206, 2e-3),
         Check(
-            "its upper bound", lambda: js.bounds(market, quarterly, key=key).upper, 4.36156, 1e-3
+            "upper bound of that put",
+            lambda: js.bounds(market, quarterly, key=key).upper,
+            4.36156,
+            1e-3,
         ),
-        Check("it, by a network", priced(market, quarterly, network), 4.36156, 1e-3),
+        Check("network: put, 4 dates", priced(market, quarterly, network), 4.36156, 1e-3),
         Check("Monte Carlo: Heston put", priced(heston, put), 5.49177, 2e-3),
         # Becker, Cheridito and Jentzen (2019), Deep optimal stopping.
         Check("Monte Carlo: max-call, 5 assets", priced(five, max_call), 26.159, 1e-3),

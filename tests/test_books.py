@@ -170,13 +170,22 @@ def test_greeks_take_a_volatility_for_each_contract_and_pass_over_a_missing_one(
 
 @pytest.mark.slow
 def test_a_gradient_reaches_each_volatility_past_a_missing_one():
-    def total(volatilities, model):
+    def first(volatilities, model):
         return js.price(model, PUTS[:2], volatility=volatilities).value[0]
 
-    vegas, slopes = jax.jit(jax.grad(total, (0, 1)))(jnp.array([0.3, np.nan]), MODEL)
+    vegas, slopes = jax.jit(jax.grad(first, (0, 1)))(jnp.array([0.3, np.nan]), MODEL)
     up, down = (grid_put(STRIKES[0], volatility=0.3 + h) for h in (1e-3, -1e-3))
     np.testing.assert_allclose(vegas, [(up - down) / 2e-3, 0], rtol=1e-3)
     assert slopes.volatility == 0 and slopes.spot < 0
+    gapped = jax.grad(lambda x: js.price(x, PUTS[:2], volatility=[0.3, np.nan]).total.value)(MODEL)
+    assert np.isnan(gapped.spot)
+
+
+@pytest.mark.slow
+def test_a_payoff_that_keeps_the_old_volatility_is_warned_of():
+    option = js.Bermudan(lambda t, x: 40 + MODEL.volatility - x[0], DATES)
+    with pytest.warns(js.AccuracyWarning, match="volatility= does not reach it"):
+        js.price(MODEL, option, volatility=0.3)
 
 
 @pytest.mark.parametrize(

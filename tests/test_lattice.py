@@ -81,3 +81,15 @@ def test_the_greeks_come_with_the_policy_that_a_fit_gives():
     prices = np.linspace(28.0, 50.0, 5)
     held = [policy.continuation_value(40, prices) for policy in (ours, fitted)]
     np.testing.assert_allclose(*held, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_gamma_has_its_derivative_in_the_volatility():
+    def gamma(volatility):
+        call = js.Bermudan(js.Call(102.0), [0.5, 1.0])
+        return js.greeks(js.BlackScholes(100.0, 0.05, volatility), call).gamma.value
+
+    above = (np.log(100 / 102) + 0.05) / 0.3 + 0.15
+    zomma = norm.pdf(above) / 30 * (above * (above - 0.3) - 1) / 0.3
+    assert jax.jacfwd(gamma)(0.3) == pytest.approx(zomma, rel=2e-3)
+    assert jax.grad(gamma)(0.3) == pytest.approx(zomma, rel=2e-3)

@@ -70,13 +70,8 @@ def _apart(function: Callable[..., PyTree], cases: list[tuple]) -> list[PyTree]:
 
 @eqx.filter_custom_jvp
 def _in_one_loop(function: Callable[..., PyTree], cases: list[tuple]) -> list[PyTree]:
-    def stacked(first: PyTree, *others: PyTree) -> Array | None:
-        return None if all(x is first for x in others) else jnp.stack([first, *others])
-
-    def on_case(own: tuple) -> PyTree:
-        return function(*eqx.combine(own, cases[0]))
-
-    results = lax.map(on_case, jax.tree.map(stacked, *cases))
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *cases)
+    results = lax.map(lambda case: function(*case), stacked)
     return [select(results, number) for number in range(len(cases))]
 
 

@@ -1,7 +1,7 @@
 """To `jit`, `vmap` and `grad`, a whole program is one operation.
 
 Each of them answers it with another program, so outside `jit` every piece is compiled once, on its
-own and with our options. Inside `jit`, a program is tuned for the platform that it is lowered for.
+own and with our options. Inside `jit`, one that is exported from a CPU is traced again for a GPU.
 """
 
 from collections.abc import Callable, Sequence
@@ -124,8 +124,9 @@ def _batch(
     return jax.tree.leaves(pairs), [0 if shared is None else None for shared, _ in pairs]
 
 
-def _prune(is_used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _prune(is_used: list[bool], *others: PyTree) -> tuple[list[bool], JaxprEqn | None]:
     """Forget the outputs that nothing reads, so that their work is never lowered."""
+    equation: JaxprEqn = others[-1]  # What comes before it depends on the version of JAX.
 
     def used(items: Sequence[PyTree]) -> list[PyTree]:
         return [item for item, flag in zip(items, is_used, strict=True) if flag]

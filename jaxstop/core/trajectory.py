@@ -36,13 +36,13 @@ def walk_forward(
     schedule are not visited, and their output is `padding`. This returns the last state, the last
     carry and the outputs by date, and can be differentiated in both modes.
     """
-    # Redoing a date while it is in cache beats storing its intermediates for reverse mode.
-    # The inner checkpoint keeps that in one branch, and the outer keeps the draws out of the store.
 
     def arrive(date: Array, normals: Array, before: PyTree) -> PyTree:
         move = process.move(date, before[0], normals, antithetic)
         return own_side(move.state), *visit(before[1], date, move)
 
+    # Redoing a date while it is in cache beats storing its intermediates for reverse mode. The
+    # inner `redone` keeps that in one branch, and the outer keeps the draws out of the store.
     @redone
     def step(before: PyTree, date: Array) -> PyTree:
         update = redone(functools.partial(arrive, date, noise(date)))

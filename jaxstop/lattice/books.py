@@ -22,7 +22,7 @@ from ..models.model import Model, PriceSource
 from ..payoffs.payoff import Formula, Memory, Prices
 from ..payoffs.vanilla import Call, Put
 from ..results.books import concatenated
-from ..support.arrays import is_traced, real, select, to_device, with_array_leaves
+from ..support.arrays import is_traced, real, select, to_device, to_host, with_array_leaves
 from ..support.checks import require_type
 from ..support.host import entries_of, numpy_unless_traced, resized
 from ..support.types import Scalar, Tree
@@ -104,7 +104,7 @@ def _stacked(*leaves: PyTree) -> PyTree:
         return leaves[0]
     if is_traced(leaves):
         return jnp.stack(leaves)
-    return to_device(np.array(list(map(np.asarray, leaves))))
+    return to_device(np.array(to_host(leaves)))
 
 
 class _CallOrPut(Formula):

@@ -32,7 +32,7 @@ _LEAST_REACH = 9
 _MOST_JUMPS = 12
 # The sum over this many weights is written out. A longer one takes them in turns.
 _BLOCK = 33
-# It skips a block of weights this small, which even a value that grows with the price cannot lift.
+# A block of weights this small is skipped. It adds nothing, even where values grow with the price.
 _NO_WEIGHT = 1e-24
 
 
@@ -172,7 +172,7 @@ def _weighted_runs(values: Float[Array, "rows nodes"], weights: Array) -> OnLatt
         return unless_idle(anywhere(matters), with_block, total), None
 
     firsts, by_block = jnp.arange(0, len(blocks), block), blocks.reshape(-1, block)
-    inputs = firsts, by_block, (abs(by_block) > _NO_WEIGHT).any(1)
+    inputs = firsts, by_block, ~(abs(by_block) <= _NO_WEIGHT).all(1)
     return lax.scan(add, jnp.zeros((len(values), points)), inputs)[0]
 
 

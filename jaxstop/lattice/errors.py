@@ -7,7 +7,6 @@ from ..contracts.richardson import GRIDS_APART, Extrapolation
 from ..results.estimate import Estimate
 from ..results.status import Status
 from ..support.arrays import namespace, real, stop_gradient
-from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray, Values
 from .sweeps import Sweep
 
@@ -17,12 +16,7 @@ _LEAST_ROUNDINGS, _ROUNDINGS_A_STEP, _CANCELLED_ROUNDINGS = 32, 1 / 3, 2
 _SHARE_OF_PRICE, _SHARE_OF_SPOT = 5e-3, 1e-5
 
 
-@numpy_unless_traced
 def with_failures(given: Status, sweep: Sweep) -> Status:
-    return _with_failures(given, sweep)
-
-
-def _with_failures(given: Status, sweep: Sweep) -> Status:
     return given | Status.flagging(
         {
             "the payoff or the model's step was NaN or infinite at some price of the lattice": (
@@ -62,7 +56,7 @@ def status_of(given: Status, sweep: Sweep, price: Estimate, extrapolation: Extra
         "Quadrature more points, an American more steps or a store or swing more max_levels, or "
         "pass a key to price by Monte Carlo"
     )
-    status = _with_failures(given, sweep)
+    status = with_failures(given, sweep)
     is_fine = price.stderr <= _SHARE_OF_PRICE * abs(price.value) + least
     doubts = {coarse: status.ok & ~is_fine}
     if len(extrapolation.weights):

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -21,6 +22,7 @@ from ..results.greeks import Greeks
 from ..results.status import Status
 from ..support.arrays import stop_gradient
 from ..support.host import numpy_unless_traced
+from ..support.settings import with_usual_promotion
 from ..support.types import Scalar
 from .errors import extrapolated, status_of, with_failures, with_lattice_error
 from .lattice import Table
@@ -35,7 +37,7 @@ def greeks_with_policy(method: Quadrature, model: Model, contract: Contract) -> 
     found = greeks_alone(method, model, contract, 1)
     problem, scheme, extrapolation = posed(*stop_gradient((model, contract)), method)
     _, sweep, table = _gammas(scheme, settings_for("policy"), extrapolation)
-    status = with_failures(problem.status, sweep)
+    status = _fit_status(problem.status, sweep)
     policy = policy_from(problem, scheme, table, status, sweep.usual_prices)
     return dataclasses.replace(found, policy=policy)
 
@@ -47,8 +49,12 @@ def greeks_alone(method: Quadrature, model: Model, contract: Contract, least_ste
     model, (moved, parameters, structure) = problem.model, movable(problem)
     fine, coarse, weights = settings_for("price"), settings_for("error"), extrapolation.weights
     runs = [(fine, weights), (coarse, weights), (fine, extrapolation.rougher)]
-    runs = runs if len(weights) else runs[:2]
-    first_orders = each(_first_order, [(scheme, moved, parameters, *run) for run in runs])
+    cases = [(scheme, moved, parameters, *run) for run in runs]
+    if len(weights):
+        first_orders = each(_first_order, cases)
+    else:  # Nothing is extrapolated, so the last run would repeat the first.
+        first_orders = each(_first_order, cases[:2])
+        first_orders.append(first_orders[0])
     (gamma, *_), (coarser, *_) = each(_gammas, [(scheme, x, extrapolation) for x in (fine, coarse)])
     gammas = [gamma.best, coarser.best, gamma.rougher]
 
@@ -68,7 +74,7 @@ def greeks_alone(method: Quadrature, model: Model, contract: Contract, least_ste
         }
 
     (_, sweep), _ = first_orders[0]
-    figures = list(map(named, [*first_orders, first_orders[0]], gammas))
+    figures = list(map(named, first_orders, gammas))
     found, status = _estimates(figures, sweep, extrapolation, problem.status)
     return Greeks(**found, policy=None, status=status)
 
@@ -89,6 +95,9 @@ def _first_order(
     return jax.value_and_grad(value, (0, 1, 2), has_aux=True)(zero, zero, parameters)
 
 
+_fit_status = numpy_unless_traced(with_failures)
+
+
 class _Gamma(NamedTuple):
     best: Scalar
     rougher: Scalar
@@ -98,9 +107,25 @@ class _Gamma(NamedTuple):
 def _gammas(
     scheme: Scheme, settings: SweepSettings, extrapolation: Extrapolation
 ) -> tuple[_Gamma, Sweep, Table]:
-    """Under each set of weights; and what `backward` gives."""
-    scheme = dataclasses.replace(scheme, only_spot_moves=True)
+    """Gamma under each set of weights, and what `backward` gives."""
+    return _by_shortcut(scheme, settings, extrapolation)
 
+
+@eqx.filter_custom_jvp
+def _by_shortcut(scheme: Scheme, settings: SweepSettings, extrapolation: Extrapolation) -> tuple:
+    return _in_spot_twice(
+        dataclasses.replace(scheme, only_spot_moves=True), settings, extrapolation
+    )
+
+
+@_by_shortcut.def_jvp
+@with_usual_promotion
+def _tangent_in_full(primals: tuple, tangents: tuple) -> tuple:
+    """A caller may differentiate gamma in any parameter, which the shortcut would miss."""
+    return eqx.filter_jvp(_in_spot_twice, primals, tangents)
+
+
+def _in_spot_twice(scheme: Scheme, settings: SweepSettings, extrapolation: Extrapolation) -> tuple:
     def values(bump: Scalar) -> tuple[_Gamma, tuple[Sweep, Table]]:
         sweep, table = backward(scheme, settings._replace(bump=bump))
         both = extrapolation.weights, extrapolation.rougher

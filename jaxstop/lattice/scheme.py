@@ -18,7 +18,8 @@ from .steps import Convolution, DirectSum, Step, Stepper
 
 # For as many steps as an American has. With more, each is narrower and needs a finer lattice.
 _POINTS = 160
-# Where values only have kinks, a lattice finer than this many times gains less than rounding loses.
+# If nothing jumps, a long schedule takes at most this many times the points. More would gain less
+# than the rounding over so many steps.
 _FINEST_FOR_KINKS = 2
 # A lattice must hold the jumps, and still resolve the diffusion between them.
 _TIMES_AS_MANY_FOR_JUMPS = 3

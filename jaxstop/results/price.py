@@ -46,7 +46,8 @@ class Price(Estimate):
     - `status`: why the figures are NaN or in doubt, if they are.
     - `total`: for a book, an `Estimate` of the sum of the prices times the positions.
     - `policies`: for a book, each contract's policy. The lattice fits one when it is asked for.
-      It is None under `jit`, `vmap` or `grad`, and on the lattice if you gave code of your own.
+      It is None under `jit`, `vmap` or `grad`, on the lattice if you gave code of your own, and if
+      an entry of `volatility=` is NaN.
     """
 
     european: Estimate | None

@@ -25,6 +25,9 @@ _IN_A_SEARCH = (
     f"{_CAUSE} while the parameters move, so they are fitted to the wrong prices. Use a "
     "BermudanSwaption, or a solver of your own that makes the payoff anew from each model"
 )
+_AT_ANOTHER_VOLATILITY = (
+    f"{_CAUSE}, so volatility= does not reach it. Make the payoff from a model with that volatility"
+)
 
 
 def closes_over(contract: Contract, model: Model, fields: Iterable[str]) -> bool:
@@ -46,6 +49,11 @@ def warn_of_closures(book: Sequence[Contract], model: Model, fields: Sequence[st
     """For a search that moves these fields."""
     if any(closes_over(contract, model, fields) for contract in book):
         warn(_IN_A_SEARCH)
+
+
+def warn_of_own_volatility(book: Sequence[Contract], model: Model) -> None:
+    if any(closes_over(contract, model, ["volatility"]) for contract in book):
+        warn(_AT_ANOTHER_VOLATILITY)
 
 
 def with_closure_doubt(

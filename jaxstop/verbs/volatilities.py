@@ -1,6 +1,7 @@
 """The `volatility=` of `price` and `greeks`: one for each contract, in place of the model's."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..contracts.contract import Book, Contract
-from ..models.model import PriceSource
+from ..models.model import Model, PriceSource
 from ..models.volatility import own_volatility, with_volatility
 from ..results.greeks import Greeks
 from ..results.price import Price
@@ -18,6 +19,7 @@ from ..support.checks import NON_NEGATIVE, enforce, within
 from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray, Numbers, Tree
 from .arguments import in_order_of
+from .closures import warn_of_own_volatility
 
 Figures = TypeVar("Figures", Price, Greeks)
 Source = TypeVar("Source", bound=PriceSource)
@@ -50,6 +52,8 @@ def volatilities_of(
     if volatility is None:
         return model, Volatilities()
     own = own_volatility(model, "to be given volatility=")
+    assert isinstance(model, Model)
+    warn_of_own_volatility([book] if isinstance(book, Contract) else book, model)
     given = as_array("volatility", in_order_of(contracts, volatility), 1)
     if not given.ndim:
         return with_volatility(model, given), Volatilities()
@@ -73,12 +77,19 @@ def _filled(given: EitherArray, stand_in: EitherArray) -> tuple[Array, Array]:
 def _blanked(result: Tree, total: PyTree, is_missing: EitherArray) -> tuple[Tree, PyTree]:
     xp = namespace(result, total, is_missing)
 
-    def where_missing(tree: PyTree, flags: EitherArray) -> PyTree:
-        def blank(part: PyTree) -> PyTree:
+    def with_figures(tree: PyTree, flags: EitherArray, blank: Callable) -> PyTree:
+        def on_part(part: PyTree) -> PyTree:
             if isinstance(part, Status):
-                return Status.flagging({_MISSING: flags}) | part
-            return xp.where(flags, np.nan, part.T).T
+                # A doubt about the stand-in would only mislead.
+                doubts = jax.tree.map(lambda applies: applies & ~flags[..., None], part.doubts)
+                return Status.flagging({_MISSING: flags}) | dataclasses.replace(part, doubts=doubts)
+            return blank(part)
 
-        return jax.tree.map(blank, tree, is_leaf=lambda part: isinstance(part, Status))
+        return jax.tree.map(on_part, tree, is_leaf=lambda part: isinstance(part, Status))
 
-    return where_missing(result, is_missing), where_missing(total, xp.asarray(is_missing.any()))
+    # An entry has no derivative, so that it spoils no other's. The total's is NaN, as its value is.
+    any_missing = xp.asarray(is_missing.any())
+    return (
+        with_figures(result, is_missing, lambda x: xp.where(is_missing, np.nan, x.T).T),
+        with_figures(total, any_missing, lambda x: x * xp.where(any_missing, np.nan, 1)),
+    )
