@@ -23,6 +23,7 @@ internal = pytest.mark.usefixtures("inside_the_package")
 
 
 _separate_programs = jax.make_user_context()
+traced_anew = jax.make_user_context()
 
 
 @contextlib.contextmanager

@@ -14,10 +14,9 @@ from jaxstop.backend.compilation import compiled
 from jaxstop.backend.executables import compiling_ahead
 from jaxstop.backend.fusion import in_memory, unfused
 
-from .common import KEY, MODEL, PUT, every_jax
+from .common import KEY, MODEL, PUT, every_jax, traced_anew
 
 pytestmark = every_jax
-traced_anew = jax.make_user_context()
 
 
 def test_a_first_call_is_a_dry_run_on_zeros_and_then_a_real_one(monkeypatch):

@@ -6,7 +6,6 @@ import zipfile
 from pathlib import Path
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -27,6 +26,7 @@ from .common import (
     assert_lower_bound,
     grid_put,
     put_policy,
+    traced_anew,
     unoptimised,
 )
 
@@ -97,7 +97,7 @@ def test_a_file_keeps_its_meaning_when_the_code_is_tuned(monkeypatch):
     states = saved_policies.states_of(case)
     theirs = json.loads(path.with_suffix(".json").read_text())["continuation_value"][0]
     # A setting of its own, so that programs traced before these changes are not used.
-    with jax.default_matmul_precision("highest"):
+    with traced_anew(True):
         ours = js.load(path.with_suffix(".npz")).continuation_value(0, states)
     np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-3)
 
