@@ -16,9 +16,6 @@ from ..support.arrays import is_traced, to_device
 # Wide vectors, where the processor has them.
 _CPU_OPTIONS: PyTree = {"xla_cpu_prefer_vector_width": 512}
 
-# XLA's library of kernels takes only matrix products. It is slow at the sums in a gradient.
-_LIBRARY_OPTIONS: PyTree = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
-
 # XLA's older code generator takes a third of the time for a small kernel, if its kernels are
 # grouped into few modules. It also vectorises many sums in one loop. Newer JAX has dropped it.
 _CLASSIC_OPTIONS: PyTree = {
@@ -85,8 +82,7 @@ def cores() -> int:
 def compiler_options() -> PyTree:
     if not on_cpu():
         return {}
-    library = _LIBRARY_OPTIONS if _knows_library_options() else {}
-    return _CPU_OPTIONS | library | (_CLASSIC_OPTIONS if has_classic_emitter() else {})
+    return _CPU_OPTIONS | _CLASSIC_OPTIONS if has_classic_emitter() else _CPU_OPTIONS
 
 
 def chosen_platform(arguments: PyTree) -> str:
@@ -127,13 +123,10 @@ def _default_platform() -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
-def _are_known(options: PyTree) -> bool:
+@functools.cache
+def _knows_classic_options() -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile(_CLASSIC_OPTIONS)
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-_knows_classic_options = functools.cache(lambda: _are_known(_CLASSIC_OPTIONS))
-_knows_library_options = functools.cache(lambda: _are_known(_LIBRARY_OPTIONS))
