@@ -128,6 +128,11 @@ class Market(NamedTuple):
     has_lattice: bool = True
     is_of_rates: bool = False
 
+    @property
+    def has_one_volatility(self):
+        volatility = getattr(self.make(Setting()), "volatility", None)
+        return isinstance(volatility, float | jax.Array) and not np.ndim(volatility)
+
 
 MODELS = {
     "Black-Scholes": Market(_black_scholes),
@@ -266,6 +271,10 @@ class Case(NamedTuple):
             "built-in against a function": contract.has_function,
             "bounds around the price": self.engine == "Monte Carlo",
             "exposure against the price": self.engine == "Monte Carlo",
+            "given volatilities against the model's": model.has_one_volatility,
+            "a covering measure against the default": (
+                self.engine == "Monte Carlo" and model.has_lattice and contract.has_lattice
+            ),
         }
         has_engine = has_lattice or self.engine == "Monte Carlo"
         return (
@@ -349,6 +358,22 @@ def in_a_book(case):
     agree("last", last, js.price(model, other, **case.options), 2e-3)
 
 
+def with_given_volatilities(case):
+    model, contract = case.problem()
+    volatilities = [model.volatility, case.problem(bump=0.2)[0].volatility]
+    book = js.price(model, [contract] * 2, volatility=volatilities, **case.options)
+    for place, bump in enumerate((0.0, 0.2)):
+        found = js.Estimate(book.value[place], book.stderr[place])
+        agree(f"contract {place}", found, case.price(bump=bump), 2e-3)
+
+
+def from_a_covering_measure(case):
+    model, contract = case.problem()
+    measure = (js.LogNormal if model.positive else js.Normal).covering(model, contract)
+    method = js.LongstaffSchwartz(js.PseudoRegression(measure), js.Hermite(degree=5))
+    agree("price", js.price(model, contract, method=method, **case.options), case.price(), 0.03)
+
+
 def as_a_function(case):
     agree("price", case.price(as_function=True), case.price(), 1e-3)
 
@@ -397,6 +422,8 @@ IDENTITIES = {
     "eager against jit": under_jit,
     "a loop against vmap": under_vmap,
     "a book against its members": in_a_book,
+    "given volatilities against the model's": with_given_volatilities,
+    "a covering measure against the default": from_a_covering_measure,
     "built-in against a function": as_a_function,
     "money and time rescaled": rescaled,
     "saved against fresh": saved,

@@ -81,8 +81,7 @@ def _blanked(result: Tree, total: PyTree, is_missing: EitherArray) -> tuple[Tree
         def on_part(part: PyTree) -> PyTree:
             if isinstance(part, Status):
                 # A doubt about the stand-in would only mislead.
-                doubts = jax.tree.map(lambda applies: applies & ~flags[..., None], part.doubts)
-                return Status.flagging({_MISSING: flags}) | dataclasses.replace(part, doubts=doubts)
+                return (Status.flagging({_MISSING: flags}) | part).doubting_only_if_ok()
             return blank(part)
 
         return jax.tree.map(on_part, tree, is_leaf=lambda part: isinstance(part, Status))
