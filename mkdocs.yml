@@ -42,7 +42,9 @@ nav:
   - Guides:
       - models.md
       - contracts.md
+      - term_sheets.md
       - cash_flows.md
+      - seasoned.md
       - policies.md
       - greeks.md
       - calibration.md

@@ -94,7 +94,7 @@ def workloads():
     yield "network", valued(*cases.problem(cases.group("learning")[0])), modules
 
     chain = [js.American(js.Put(30 + step / 6), 1.0) for step in range(128)]
-    modules = "lattice.lattice lattice.convolution lattice.kinks lattice.sweeps"
+    modules = "lattice.lattice lattice.convolution lattice.kinks lattice.decisions lattice.sweeps"
     yield "Americans", partial(js.price, stock(), chain), f"{modules} contracts.richardson"
     barrier = js.Bermudan(js.KnockOut(js.Put(40.0), lower=25.0, continuous=True), put().dates)
     yield "barrier", partial(js.price, stock(), barrier), "lattice.steps lattice.lattice"

@@ -8,6 +8,10 @@ from .contracts.callable_note import CallableNote
 from .contracts.contract import Contract
 from .contracts.custom_contract import CustomContract
 from .contracts.european import European
+from .contracts.seasoned import seasoned
+from .contracts.sheets.clauses import OnDefault, Pay, Right, Track, Trigger
+from .contracts.sheets.term_sheet import TermSheet
+from .contracts.sheets.times import Anytime
 from .contracts.stopping import Stopping
 from .contracts.storage import Storage
 from .contracts.swap import Swap
@@ -25,6 +29,7 @@ from .methods.tsitsiklis_van_roy import TsitsiklisVanRoy
 from .models.bachelier import Bachelier
 from .models.black_scholes import BlackScholes
 from .models.clewlow_strickland import ClewlowStrickland
+from .models.defaultable import Defaultable
 from .models.heston import Heston
 from .models.hull_white import HullWhite
 from .models.libor_market import LiborMarket
@@ -49,7 +54,7 @@ from .payoffs.running_average import RunningAverage
 from .payoffs.vanilla import Call, Put
 from .plots.measures import plot_measure_coverage
 from .plots.policies import plot_continuation_value, plot_exercise_boundary, plot_exercise_region
-from .plots.results import plot_exercise_probability, plot_exposure, plot_profile
+from .plots.results import plot_cash_flows, plot_exercise_probability, plot_exposure, plot_profile
 from .regression.bases.basis import Basis
 from .regression.bases.function_basis import FunctionBasis
 from .regression.bases.hermite import Hermite
@@ -61,8 +66,10 @@ from .regression.measures import LogNormal, Measure, Normal, Simulated
 from .regression.network import Network
 from .regression.pseudo_regression import PseudoRegression
 from .regression.regression import Regression
+from .results.backtest import Backtest
 from .results.bounds import Bounds
 from .results.calibration import Calibration
+from .results.cash_flows import CashFlows
 from .results.estimate import Estimate
 from .results.exposure import Exposure
 from .results.greeks import Greeks
@@ -74,14 +81,17 @@ from .samplers.antithetic import Antithetic
 from .samplers.independent import Independent
 from .samplers.sampler import Sampler
 from .samplers.sobol import Sobol
+from .verbs.backtest import backtest
 from .verbs.bounds import bounds
 from .verbs.calibrate import calibrate
+from .verbs.cash_flows import cash_flows
 from .verbs.conditional_expectation import conditional_expectation
 from .verbs.exposure import exposure
 from .verbs.fit import fit
 from .verbs.greeks import greeks
 from .verbs.implied_volatility import implied_volatility
 from .verbs.price import price
+from .verbs.simulate import simulate
 
 __version__ = "0.1.0"
 
@@ -92,7 +102,9 @@ __all__ = [
     "Action",
     "American",
     "Antithetic",
+    "Anytime",
     "Bachelier",
+    "Backtest",
     "Basis",
     "BasketCall",
     "BasketPut",
@@ -104,11 +116,13 @@ __all__ = [
     "Call",
     "CallableNote",
     "CashDividends",
+    "CashFlows",
     "ClewlowStrickland",
     "Contract",
     "Curve",
     "CustomContract",
     "CustomRegression",
+    "Defaultable",
     "Estimate",
     "European",
     "Exposure",
@@ -139,7 +153,9 @@ __all__ = [
     "Model",
     "Network",
     "Normal",
+    "OnDefault",
     "Paths",
+    "Pay",
     "Payoff",
     "Policy",
     "Price",
@@ -148,6 +164,7 @@ __all__ = [
     "Quadrature",
     "RawPrices",
     "Regression",
+    "Right",
     "RunningAverage",
     "Sampler",
     "Simulated",
@@ -159,11 +176,16 @@ __all__ = [
     "Storage",
     "Swap",
     "Swing",
+    "TermSheet",
+    "Track",
+    "Trigger",
     "TsitsiklisVanRoy",
     "Underlying",
     "VolumeSwing",
+    "backtest",
     "bounds",
     "calibrate",
+    "cash_flows",
     "choose_method",
     "conditional_expectation",
     "evenly_spaced",
@@ -172,6 +194,7 @@ __all__ = [
     "greeks",
     "implied_volatility",
     "load",
+    "plot_cash_flows",
     "plot_continuation_value",
     "plot_exercise_boundary",
     "plot_exercise_probability",
@@ -181,5 +204,7 @@ __all__ = [
     "plot_profile",
     "price",
     "save",
+    "seasoned",
+    "simulate",
     "year_fractions",
 ]

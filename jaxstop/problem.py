@@ -31,13 +31,27 @@ from .support.host import distinct, entries_of, numpy_call, numpy_unless_traced
 from .support.types import TIME_ROUNDING, EitherArray, Scalar
 
 MAX_MODES = 1024
+# A regression fits each mode. Past this many, a term sheet's counts are cheaper as features.
+_MOST_FITTED_MODES = 32
 
 
-class StepRequirements(NamedTuple):
-    """What a method asks of the steps between two dates, beyond what the model does."""
+class Requirements(NamedTuple):
+    """What an engine asks of a problem, beyond what the model and the contract do."""
 
-    least_equal_steps: int = 1
+    least_equal_steps: int = 1  # between two dates
     isolates_dividends: bool = False  # whether each dividend has a step of a moment to itself
+    most_modes: int = _MOST_FITTED_MODES  # for terms that have a choice
+    fitted: Terms | None = None  # those of a policy, whose choice is then followed
+    reads_values: bool = True  # whether continuation values are wanted even if nobody decides
+
+    def needs_fit(self, terms: Terms) -> bool:
+        return self.reads_values or bool(terms.deciders)
+
+    def terms_of(self, contract: Contract, model: PriceSource) -> Terms:
+        """Without a fit, each path need only keep its own account."""
+        terms = contract.terms(model)
+        terms = terms.with_at_most(self.most_modes if self.needs_fit(terms) else 1)
+        return terms if self.fitted is None else terms.with_modes_of(self.fitted)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,26 +65,30 @@ class Problem:
     status: Status
     fitting: Process
     valuation: Process
-    stepping: StepRequirements
+    requirements: Requirements
 
     @staticmethod
-    def of(model: object, contract: object, stepping: StepRequirements | None = None) -> "Problem":
-        stepping = stepping or StepRequirements()
+    def of(model: object, contract: object, requirements: Requirements | None = None) -> "Problem":
+        requirements = requirements or Requirements()
         require_type("model", model, PriceSource, "a model such as BlackScholes")
         require_type("contract", contract, Contract, "a contract such as Bermudan")
         assert isinstance(model, PriceSource) and isinstance(contract, Contract)
         model, contract = with_array_leaves((model, contract))
         contract = contract.sized_for(model)
-        dates, terms = contract.schedule(model), contract.terms(model)
+        dates, terms = contract.schedule(model), requirements.terms_of(contract, model)
         _check_terms(terms, model.assets)
-        markets, reaches_dates = _markets(model, contract, terms, dates, stepping)
+        markets, reaches_dates = _markets(model, contract, terms, dates, requirements)
         status = Status.of([*model.conditions(), *contract.conditions(), *reaches_dates])
         expected = [*model._expectations(), *contract.expectations(model)]
         status = status.expecting([in_years("the contract's dates", dates), *expected])
         schedule = schedule_of(dates)
         prepared = terms.padded(schedule.length).staged(model.assets)
         fitting, valuation = (Process(market, prepared, schedule) for market in markets)
-        return Problem(model, contract, dates, terms, status, fitting, valuation, stepping)
+        return Problem(model, contract, dates, terms, status, fitting, valuation, requirements)
+
+    @property
+    def needs_fit(self) -> bool:
+        return self.requirements.needs_fit(self.terms)
 
     @property
     def own_dates(self) -> Float[Array, " dates"]:
@@ -88,7 +106,7 @@ class Problem:
         """With these times as idle dates, up to its end, so that a fit has values there."""
         own = stop_gradient(self.dates)
         dates, _ = distinct([own, numpy_call(np.minimum, times, entries_of(own, -1))])
-        markets, _ = _markets(self.model, self.contract, self.terms, dates, self.stepping)
+        markets, _ = _markets(self.model, self.contract, self.terms, dates, self.requirements)
         return self._on(dates, markets, padded_length(max(len(dates), len(self.dates))), True)
 
     def _on(
@@ -106,13 +124,13 @@ class Problem:
         counts = simulation_of(self.valuation.market, "This moves the model's parameters")
         assert isinstance(self.model, Model)
         model = model._after(elapsed)
-        mandatory = _mandatory_times(model, self.contract, self.terms, self.stepping)
+        mandatory = _mandatory_times(model, self.contract, self.terms, self.requirements)
         mandatory = [*mandatory, *self.model._refining_times()]
         market = simulation_on(model, mandatory, counts.equal_steps, counts.extra_steps)
         schedule = schedule_of(self.contract.schedule(model), self.valuation.schedule.length)
         schedule = schedule.after(elapsed, self.contract.date_speeds(model))
-        terms = self.contract.terms(model).padded(schedule.length).staged(model.assets)
-        return Process(market, terms, schedule)
+        terms = self.requirements.terms_of(self.contract, model).padded(schedule.length)
+        return Process(market, terms.moved_to(schedule.times[1:]).staged(model.assets), schedule)
 
 
 def _check_terms(terms: Terms, assets: int) -> None:
@@ -126,7 +144,7 @@ def _check_terms(terms: Terms, assets: int) -> None:
 
 
 def _markets(
-    model: PriceSource, contract: Contract, terms: Terms, dates: Array, stepping: StepRequirements
+    model: PriceSource, contract: Contract, terms: Terms, dates: Array, requirements: Requirements
 ) -> tuple[tuple[Market, Market], list[Condition]]:
     """The markets to fit and to value on, and what they need of the dates."""
     is_watched = bool(terms.payoff.continuous_barriers())
@@ -136,11 +154,11 @@ def _markets(
         if is_watched:
             simulation_of(recordings[0], "A continuous barrier follows prices between the times")
         needed = dates if terms.observations is None else merged([dates, terms.observations])
-        return recordings, [_among_times(needed, model.times)]
+        return recordings, [among_times(needed, model.times)]
     assert isinstance(model, Model)
-    mandatory = _mandatory_times(model, contract, terms, stepping)
+    mandatory = _mandatory_times(model, contract, terms, requirements)
     simulation, steps_suit = stepped(
-        model, dates, mandatory, is_watched, stepping.least_equal_steps
+        model, dates, mandatory, is_watched, requirements.least_equal_steps
     )
     payments = terms.payoff.last_payments(dates)
     reaches_dates = model._reaches("the contract's dates and payments", payments)
@@ -148,18 +166,20 @@ def _markets(
 
 
 def _mandatory_times(
-    model: Model, contract: Contract, terms: Terms, stepping: StepRequirements
+    model: Model, contract: Contract, terms: Terms, requirements: Requirements
 ) -> Sequence[EitherArray]:
     times, dividends = [*model._mandatory_times()], model._dividend_times
     if terms.observations is not None:
         times.append(terms.observations)
     if dividends is None or contract.has_jump_dates(model):
         return times
-    before = [numpy_unless_traced(just_before)(dividends)] if stepping.isolates_dividends else []
+    before = (
+        [numpy_unless_traced(just_before)(dividends)] if requirements.isolates_dividends else []
+    )
     return [*times, dividends, *before]
 
 
-def _among_times(dates: Array, times: Array) -> Condition:
+def among_times(dates: Array, times: Array) -> Condition:
     return Condition(
         "dates must all be among the times of the given paths (so must any observations; for an "
         "American, today and its maturity, which under jit must be the last of them)",

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import cloudpickle
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -155,6 +156,11 @@ MODELS = {
         lambda s: OwnModel(100 * s.money, _rates(s), s.volatility(0.3), 0.11 * s.clock)
     ),
     "forward curve, two factors": Market(lambda s: _forward_curve(s, [0.5, 0.15], [3, 0]), False),
+    "defaultable": Market(
+        lambda s: js.Defaultable(
+            _black_scholes(s), s.curve(s.rate([0.02, 0.05, 0.03])), stock_loss=0.6
+        )
+    ),
     "Heston": Market(_heston, False),
     "Hull-White": Market(_hull_white, True, True),
     "subclass of Hull-White": Market(functools.partial(_hull_white, kind=OwnHullWhite), True, True),
@@ -194,6 +200,72 @@ def _note(s):
     return js.CallableNote(*terms, observations=s.times(np.arange(1, 11) / 10))
 
 
+def _autocallable(s, issuer_calls=False):
+    """A flag that is watched between the dates, and a count that one barrier sets and reads."""
+    dates, watched, unit = s.times(DATES), s.times(np.arange(1, 11) / 10), 100 * s.money
+    if issuer_calls:
+        end = js.Right(dates[:-1], 1.02 * unit, by="issuer")
+    else:
+        end = js.Trigger(dates[:-1], lambda x: x.prices[0] >= 1.08 * unit, pays=unit)
+    return js.TermSheet(
+        js.Track("hit", watched, lambda x: x["hit"] | (x.prices[0] < 0.8 * unit), False),
+        js.Pay(dates, lambda x: (x.prices[0] > 0.9 * unit) * (1 + x["missed"]) * 0.03 * unit),
+        js.Track("missed", dates, lambda x: (x.prices[0] <= 0.9 * unit) * (1 + x["missed"]), 0),
+        end,
+        js.Pay(dates[-1], lambda x: jnp.where(x["hit"], jnp.minimum(x.prices[0], unit), unit)),
+    )
+
+
+def _convertible(s, converts=None):
+    dates = s.times(DATES)
+    return js.TermSheet(
+        js.Pay(dates, s.money),
+        js.Right(dates if converts is None else converts, lambda x: 0.95 * x.prices[0]),
+        js.Right(dates[1:-1], 110 * s.money, by="issuer"),
+        js.Pay(dates[-1], 100 * s.money),
+        js.OnDefault(40 * s.money),
+    )
+
+
+def _knock_in(s):
+    option = js.TermSheet(js.Right(s.times(DATES), s.put()))
+    return js.TermSheet(
+        js.Trigger(
+            s.times(np.arange(1, 11) / 10), lambda x: x.prices[0] < 92 * s.money, then=option
+        ),
+        js.Pay(s.times(DATES[-1]), 2 * s.money),
+    )
+
+
+def _target_note(s):
+    dates = s.times(DATES)
+    return js.TermSheet(
+        js.Track("total", dates, lambda x: x["total"] + x.prices[0] / 20, 0.0),
+        js.Trigger(dates, lambda x: x["total"] > 15 * s.money, pays=lambda x: x["total"]),
+        js.Right(dates[1], 14.5 * s.money),
+        js.Pay(dates[-1], 10 * s.money),
+    )
+
+
+def _floater(s):
+    starts, ends = s.times(PERIODS[:-1]), s.times(PERIODS[1:])
+
+    def coupon(x):
+        return 100 * s.money * jnp.minimum(1 / x.bond(jnp.asarray(ends)[x.index]) - 1, 0.06)
+
+    return js.TermSheet(
+        js.Right(starts[1:], 98.5 * s.money, by="issuer"),
+        js.Pay(starts, coupon, paid=ends),
+        js.Pay(ends[-1], 100 * s.money),
+    )
+
+
+def _running_asian(s):
+    """Its start lies half a year before today."""
+    option = js.Bermudan(js.RunningAverage(s.put()), s.clock * np.append(0.3, 0.5 + DATES))
+    return js.seasoned(option, s.clock * (0.5 + s.elapsed), ([0.3 * s.clock], [93 * s.money]))
+
+
 class Trade(NamedTuple):
     make: object
     has_lattice: bool = True
@@ -220,6 +292,19 @@ CONTRACTS = {
     ),
     "note": Trade(_note, False, has_function=False),
     "own contract": Trade(lambda s: Plant(s.times(DATES), 97 * s.money), has_function=False),
+    "autocallable": Trade(_autocallable, has_function=False),
+    "callable with memory": Trade(
+        functools.partial(_autocallable, issuer_calls=True), has_function=False
+    ),
+    "convertible": Trade(_convertible, has_function=False),
+    "convertible at any time": Trade(
+        lambda s: _convertible(s, js.Anytime(s.times(0.3), s.times(DATES[-1]), steps=12)),
+        has_function=False,
+    ),
+    "knock-in": Trade(_knock_in, has_function=False),
+    "target note": Trade(_target_note, False, has_function=False),
+    "running average": Trade(_running_asian, False),
+    "capped floater": Trade(_floater, True, True, False),
     "swaption": Trade(
         lambda s: js.BermudanSwaption(
             s.rate(0.048),
@@ -271,6 +356,8 @@ class Case(NamedTuple):
             "built-in against a function": contract.has_function,
             "bounds around the price": self.engine == "Monte Carlo",
             "exposure against the price": self.engine == "Monte Carlo",
+            "yesterday's policy against today's": self.engine == "Monte Carlo",
+            "a backtest against the price": self.contract != "continuous barrier",
             "given volatilities against the model's": model.has_one_volatility,
             "a covering measure against the default": (
                 self.engine == "Monte Carlo" and model.has_lattice and contract.has_lattice
@@ -323,6 +410,7 @@ def gradient_against_greeks(case):
     model, contract = case.problem()
     slopes = eqx.filter_grad(lambda x: js.price(x, contract, **case.options).value)(model)
     found = js.greeks(model, contract, **case.options)
+    slopes = slopes.model if isinstance(model, js.Defaultable) else slopes
     rates = slopes.forwards if isinstance(model, js.LiborMarket) else slopes.rate
     agree(
         "rho", found.rho, getattr(rates, "values", rates).sum(), 0.03, abs(float(found.price)) / 2
@@ -389,12 +477,39 @@ def saved(case):
     with tempfile.TemporaryDirectory() as folder:
         js.save(fresh.policy, Path(folder) / "policy")
         loaded = js.load(Path(folder) / "policy")
-    unpickled = pickle.loads(pickle.dumps(fresh))
+    unpickled = pickle.loads(cloudpickle.dumps(fresh))
     np.testing.assert_array_equal(unpickled.exercise_probability, fresh.exercise_probability)
     options = case._replace(engine="Monte Carlo").options
     values = [js.price(model, contract, policy=x, **options) for x in (loaded, unpickled.policy)]
     assert values[0].value == values[1].value
     agree("price", values[0], fresh, 3e-3)
+
+
+def seasoned_by_no_time(case):
+    model, contract = case.problem()
+    found = js.price(model, js.seasoned(contract, 0), **case.options)
+    agree("price", found, case.price(), 1e-5)
+
+
+def yesterdays_policy(case):
+    """Nothing is due in the first tenth of a year."""
+    (model, contract), today = case.problem(), case.price(elapsed=0.05)
+    policy = js.fit(model, contract, key=jax.random.key(1))
+    model = case.problem(elapsed=0.05)[0]
+    agree(
+        "price",
+        js.price(model, js.seasoned(contract, 0.05), policy=policy, **case.options),
+        today,
+        5e-3,
+    )
+
+
+def along_simulated_paths(case):
+    model, price = case.problem()[0], case.price()
+    paths = js.simulate(model, price.policy.times, key=jax.random.key(2), paths=PATHS)
+    values = np.asarray(js.backtest(price.policy, paths).discounted_cash_flows).sum(1)
+    found = js.Estimate(jnp.asarray(values.mean()), jnp.asarray(values.std() / PATHS**0.5))
+    agree("mean", found, price, 0.01)
 
 
 def within_bounds(case):
@@ -427,6 +542,9 @@ IDENTITIES = {
     "built-in against a function": as_a_function,
     "money and time rescaled": rescaled,
     "saved against fresh": saved,
+    "seasoned by no time": seasoned_by_no_time,
+    "yesterday's policy against today's": yesterdays_policy,
+    "a backtest against the price": along_simulated_paths,
     "bounds around the price": within_bounds,
     "exposure against the price": exposure_today,
 }

@@ -7,7 +7,7 @@ import pytest
 
 import jaxstop as js
 from jaxstop.backend.chunks import Chunks
-from jaxstop.contracts.action import ENDED, HOLD, Action
+from jaxstop.contracts.action import ENDED, HOLD, HOLDER, ISSUER, Action, decided_by
 from jaxstop.contracts.terms import SingleExercise
 from jaxstop.core.bellman import bellman
 from jaxstop.methods.boundary_correction import boundary_correction
@@ -36,34 +36,48 @@ def random_actions(generator, count):
     )
 
 
-@pytest.mark.parametrize("issuer_decides", [False, True])
-def test_the_step_agrees_with_a_search_over_all_actions(issuer_decides):
+@pytest.mark.parametrize("decider", [HOLDER, ISSUER])
+def test_the_step_agrees_with_a_search_over_all_actions(decider):
     generator = np.random.default_rng(0)
-    actions = random_actions(generator, 4)
+    actions = tuple(decided_by(decider, action) for action in random_actions(generator, 4))
     fitted, later, held = generator.normal(size=(3, MODES, PATHS)).astype(np.float32)
 
     def worths(values):
         with_ended = np.vstack([values, np.zeros(PATHS)])
         return np.array([action.cash + with_ended[action.next_mode.clip(-1)] for action in actions])
 
-    liking = np.where([a.allowed for a in actions], (1 - 2 * issuer_decides) * worths(fitted), -99)
+    liking = np.where([a.allowed for a in actions], decider * worths(fitted), -99)
     best = liking.argmax(0)[None]
-    decision = bellman(actions, jnp.asarray(fitted), issuer_decides)
+    decision = bellman(actions, jnp.asarray(fitted))
     realised = np.take_along_axis(worths(later), best, 0)[0]
     np.testing.assert_allclose(decision.value, np.take_along_axis(worths(fitted), best, 0)[0], 1e-6)
     np.testing.assert_allclose(decision.realised(jnp.asarray(later)), realised, 1e-6)
     np.testing.assert_array_equal(decision.acts, best[0] > 0)
     # Carrying a position forward must be worth what carrying the values back is.
-    cash, position, _ = act(decision, jnp.asarray(held), issuer_decides)
+    cash, position, _ = act(decision, jnp.asarray(held))
     np.testing.assert_allclose(
         (cash + position * later).sum(0), (held * realised).sum(0), atol=1e-5
     )
 
 
+def test_two_parties_decide_in_turn_and_each_can_reply_to_the_other():
+    hold, call, convert, other = np.random.default_rng(1).normal(size=(4, 1, PATHS)).astype("f4")
+    actions = HOLD, decided_by(ISSUER, Action(call, ENDED)), Action(convert, ENDED)
+    decision = bellman(actions, jnp.asarray(hold))
+    np.testing.assert_array_equal(decision.value, np.maximum(convert, np.minimum(call, hold)))
+    replies = {
+        HOLDER: np.maximum(convert, np.where(call < hold, call, other)),
+        ISSUER: np.where(convert > np.minimum(call, hold), convert, np.minimum(call, other)),
+    }
+    for decider, best in replies.items():
+        reply = bellman(decision.left_to(decider), jnp.asarray(other))
+        np.testing.assert_array_equal(reply.value, best)
+
+
 def test_an_action_that_cannot_pay_off_is_not_taken_but_floors_the_value():
     payoff = jnp.array([0.0, 1.0, 1.0])
     stop = Action(payoff, ENDED, may_pay_off=payoff > 0)
-    decision = bellman((HOLD, stop), jnp.array([[-2.0, 0.5, 1.0]]), False)
+    decision = bellman((HOLD, stop), jnp.array([[-2.0, 0.5, 1.0]]))
     assert decision.acts.tolist() == [[False, True, False]]
     assert decision.value.tolist() == [[0, 1, 1]]
 

@@ -160,13 +160,10 @@ def test_a_note_that_watches_a_barrier_between_its_dates():
 
 @unoptimised
 @pytest.mark.slow
-def test_the_jump_at_a_barrier_is_refused_a_derivative():
-    note = js.CallableNote(DATES, 2.5, knocked_in(75), 100, observations=np.arange(1, 13) / 12)
+def test_a_barrier_that_forfeits_one_payment_is_refused_a_derivative():
+    note = js.CallableNote(DATES, 2.5, js.KnockOut(js.Call(0), lower=75), 100)
     with pytest.raises(NotImplementedError, match="jump"):
         js.greeks(STOCK, note, key=KEY)
-    digital = dataclasses.replace(NOTE, coupon=lambda t, x: jnp.where(x[0] > 80, 2.5, 0))
-    with pytest.raises(NotImplementedError, match="jump"):
-        js.greeks(STOCK, digital, key=KEY)
 
 
 POWER = decisions.Chain(30.0, 0.02, 0.9, 8.0, 32.0, 801)

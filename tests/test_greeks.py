@@ -135,19 +135,19 @@ def test_a_number_that_a_payoff_closes_over_has_its_derivative():
     assert slope == pytest.approx(grids.slope(lambda k: grid_put(k, [1.0]), 40, 0.1), rel=0.005)
 
 
-def digital(t, x):
-    return jnp.where(x[0] < 33, 1.0, 0.0)
+def cut_off(t, x):
+    return 1.0 * (x[0] / 33).astype(int)
 
 
 @unoptimised
-def test_a_digital_is_refused():
+def test_a_jump_that_cannot_be_counted_is_refused():
     with pytest.raises(NotImplementedError, match="ramp"):
-        jax.grad(european)(36.0, digital)
+        jax.grad(european)(36.0, cut_off)
     with pytest.raises(NotImplementedError, match="ramp"):
-        js.greeks(MODEL, js.Bermudan(digital, [1.0]), key=KEY)
-    assert np.isnan(jax.jit(jax.grad(european), static_argnums=1)(36.0, digital))
+        js.greeks(MODEL, js.Bermudan(cut_off, [1.0]), key=KEY)
+    assert np.isnan(jax.jit(jax.grad(european), static_argnums=1)(36.0, cut_off))
     with pytest.raises(NotImplementedError, match="ramp"):
-        jax.grad(lambda strike: european(payoff=lambda t, x: 1.0 * (x[0] < strike)))(33.0)
+        jax.grad(lambda strike: european(payoff=lambda t, x: x[0] % strike))(33.0)
 
 
 @pytest.mark.slow

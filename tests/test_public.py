@@ -18,12 +18,14 @@ RESULTS = {
     "total policies expected_level expected_cash_flow",
     "Bounds": "lower upper gap interval policy policies status",
     "Greeks": "price delta gamma vega rho theta sensitivities policy policies status total",
+    "CashFlows": "clauses times expected by_clause status",
+    "Backtest": "times exercised actions cash_flows discounted_cash_flows is_live status",
     "ImpliedVolatility": "value stderr interval status",
     "Exposure": "times expected_positive expected_negative potential quantile status",
     "Calibration": "model residuals converged steps message status",
     "Status": "ok doubtful message",
     "Policy": "continuation_value should_exercise action dates degenerate method status assets "
-    "state_size",
+    "state_size times",
     "CustomContract": "actions modes minimize",
     "Model": "step initial_state discount assets factors max_step positive homogeneous domains "
     "suggested_features bond_inputs",
@@ -109,7 +111,7 @@ def test_imports_run_one_way():
 def test_the_file_of_a_public_name_is_named_for_it_or_for_its_family():
     families = (
         "vanilla multi_asset features summaries measures policies results dates save_and_load "
-        "action status"
+        "action status clauses times"
     )
     for name in set(js.__all__) - {"ENDED"}:
         file = getattr(js, name).__module__.rpartition(".")[2]

@@ -138,11 +138,10 @@ def test_a_digital_has_greeks_but_no_derivative_in_its_strike():
         return np.exp(-0.06) * norm.cdf((np.log(40 / spot) - 0.04) / 0.2)
 
     found = js.greeks(MODEL, digital(40.0))
-    # The jump is placed to half of a 63rd of a cell, and 160 cells span 11 deviations.
-    assert float(found.price) == pytest.approx(truth(36.0), abs=norm.pdf(0) * 11 / 160 / 63 / 2)
-    assert float(found.delta) == pytest.approx(grids.slope(truth, 36.0, 1e-3), rel=3e-3)
-    with pytest.raises(NotImplementedError, match="jump"):
-        jax.grad(lambda strike: js.price(MODEL, digital(strike)).value)(40.0)
+    assert float(found.price) == pytest.approx(truth(36.0), abs=1e-5)
+    assert float(found.delta) == pytest.approx(grids.slope(truth, 36.0, 1e-3), rel=1e-4)
+    in_strike = jax.grad(lambda strike: js.price(MODEL, digital(strike)).value)(40.0)
+    assert in_strike == pytest.approx(-0.9 * grids.slope(truth, 36.0, 1e-3), rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def values_with_foresight(terms, dates, prices):
         seen = jnp.asarray(prices[number])
         amounts = terms.amounts(jnp.float32(dates[number]), seen, seen[:0])
         actions = terms.actions(Date(number, jnp.array(number == len(dates) - 1)), amounts)
-        values = bellman(actions, values, terms.issuer_decides).realised(values)
+        values = bellman(actions, values).realised(values)
     return values
 
 

@@ -114,7 +114,11 @@ def test_a_record_holds_all_of_its_class_but_what_no_policy_sets():
         for field in dataclasses.fields(record.kind)
         if field.name not in record.attributes.values()
     }
-    assert left_out == {("HullWhite", "_elapsed"), ("Inventory", "is_rough")}
+    assert left_out == {
+        ("HullWhite", "_elapsed"),
+        ("Inventory", "is_rough"),
+        ("Timetable", "weights"),
+    }
 
 
 def test_own_functions_are_supplied_again(tmp_path):

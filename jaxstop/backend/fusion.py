@@ -8,7 +8,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
-from ..support.arrays import pick, zeros
+from ..support.arrays import pick, select, zeros
 from ..support.types import Index, Tree
 from .device import on_cpu
 
@@ -21,6 +21,16 @@ def unfused(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     fuses, but does not fuse across a call that it may not inline.
     """
     return _never_inlined(jax.jit(lambda *a: function(*a)), *arguments)
+
+
+def out_of_place(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """`unfused`, for the body of a loop.
+
+    A kernel that writes over its input is not vectorised, and none can if their shapes differ.
+    """
+    if not on_cpu():
+        return function(*arguments)
+    return unfused(lambda x: function(*select(x, 0)), select(arguments, None))
 
 
 def in_memory(tree: Tree) -> Tree:

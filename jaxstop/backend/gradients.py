@@ -15,13 +15,16 @@ def pathwise_gradient(
     function: Callable[[PyTree, Array], tuple[Array, PyTree]],
     common: PyTree,
     own: Float[Array, "rows paths"],
+    keeps_paths: bool = False,
 ) -> tuple[PyTree, PyTree, Float[Array, "rows paths"]]:
     """`function(common, own)` gives a value for each path, which reads one column of `own`.
+
+    If it `keeps_paths` whole, forward mode would keep them once more for each direction.
 
     Returns the function's second result, and the gradient of the values' total in each argument.
     """
     flat, unravel = ravel_pytree(common)
-    if len(flat) + len(own) > _MOST_FORWARD_DIRECTIONS:
+    if len(flat) + len(own) > (1 if keeps_paths else _MOST_FORWARD_DIRECTIONS):
         values, pull_back, extras = jax.vjp(function, common, own, has_aux=True)
         in_common, in_own = pull_back(jnp.ones_like(values))
         return extras, in_common, in_own

@@ -66,20 +66,29 @@ def add_rows(rows: Rows, places: Int[Array, " rows"]) -> Rows:
 
 def take_on_each_path(rows: Rows, places: Int[Array, "rows *paths"]) -> Rows:
     """`take_rows`, for places that differ from path to path."""
-    return in_memory(rows.ravel().at[_flat(places)].get(mode="promise_in_bounds"))
+    if len(rows) <= _UNROLLED_ROWS:
+        terms = (jnp.where(places == place, row, 0) for place, row in enumerate(rows))
+        return functools.reduce(operator.add, terms)
+    taken = rows.ravel().at[_flat(places)].get(mode="promise_in_bounds")
+    return in_memory(jnp.where(places >= 0, taken, 0))
 
 
 def add_on_each_path(rows: Rows, places: Int[Array, "rows *paths"]) -> Rows:
     """The transpose of `take_on_each_path`."""
-    totals = jnp.zeros(rows.size, rows.dtype).at[_flat(places)].add(rows, mode="promise_in_bounds")
-    return totals.reshape(rows.shape)
+    if len(rows) <= _UNROLLED_ROWS:
+        every_place = by_row(jnp.arange(len(rows)), rows)
+        added = (
+            jnp.where(own == every_place, row, 0) for own, row in zip(places, rows, strict=True)
+        )
+        return functools.reduce(operator.add, added)
+    kept, totals = jnp.where(places >= 0, rows, 0), jnp.zeros(rows.size, rows.dtype)
+    return totals.at[_flat(places)].add(kept, mode="promise_in_bounds").reshape(rows.shape)
 
 
 def _flat(places: Int[Array, "rows *paths"]) -> Int[Array, "rows *paths"]:
     paths = places[0].size
-    return in_memory(
-        places * paths + jnp.arange(paths, dtype=places.dtype).reshape(places.shape[1:])
-    )
+    within_row = jnp.arange(paths, dtype=places.dtype).reshape(places.shape[1:])
+    return in_memory(jnp.maximum(places, 0) * paths + within_row)
 
 
 def weighted_row_sum(weights: Float[Array, " rows"], rows: Rows) -> Float[Array, "*paths"]:

@@ -95,7 +95,7 @@ def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
         if not isinstance(atom, Literal):
             return atom
         variable = Var(atom.aval)
-        constants[variable] = np.asarray(atom.val, _shape_of(atom).dtype)
+        constants[variable] = np.asarray(atom.val, shape_of(atom).dtype)
         return variable
 
     def lifted(equation: JaxprEqn) -> JaxprEqn:
@@ -137,7 +137,7 @@ def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations_in(inner)
 
 
-def _shape_of(atom: Var | Literal) -> jax.ShapeDtypeStruct:
+def shape_of(atom: Var | Literal) -> jax.ShapeDtypeStruct:
     assert isinstance(atom.aval, jax.core.ShapedArray)
     return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype)
 
@@ -192,7 +192,7 @@ def _derivative_contents(jaxpr: Jaxpr, equation: JaxprEqn) -> Iterator[Hashable]
         outputs, pull_back = jax.vjp(function, *values[closed_over:])
         return pull_back(outputs)
 
-    shapes = map(_shape_of, alone.invars)
+    shapes = map(shape_of, alone.invars)
     # A rule that cannot be traced matters only to a derivative, which will then raise the error.
     with contextlib.suppress(Exception):
         yield from _contents(jax.make_jaxpr(derivative)(*shapes), with_derivatives=False)

@@ -1,13 +1,15 @@
 """One thing that can be done on a date: what it pays, and the mode that it leads to."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..backend.rows import add_on_each_path, add_rows, take_on_each_path, take_rows
+from ..support.arrays import to_device
 from ..support.maths import by_row
 from ..support.types import EitherArray
 
@@ -15,6 +17,8 @@ ByMode: TypeAlias = Float[Array, "modes *paths"]
 
 # The mode of a contract that is over, and worth nothing more. No slip of arithmetic leads to it.
 ENDED = -(2**30)
+# Who decides, as the sign with which that party counts what the holder is paid.
+HOLDER, ISSUER, NOBODY = 1, -1, 0
 
 
 class Between(NamedTuple):
@@ -23,6 +27,12 @@ class Between(NamedTuple):
     below: Int[Array, " modes"]
     above: Int[Array, " modes"]
     share: Float[Array, " modes"]
+
+    @staticmethod
+    def at(places: np.ndarray) -> "Between":
+        """From modes that need not be whole numbers."""
+        below, above = places.astype(np.int32), np.ceil(places).astype(np.int32)
+        return Between(*to_device((below, above, (places - below).astype(float))))
 
     def of(self, rows: Float[Array, "rows *paths"]) -> ByMode:
         """Interpolate between the rows."""
@@ -33,7 +43,7 @@ class Between(NamedTuple):
 class OnEachPath(NamedTuple):
     """Where an action leads if that differs from path to path."""
 
-    modes: Int[Array, "modes *paths"]
+    modes: Int[Array, "modes *paths"]  # negative where the contract ends
 
 
 class Action(eqx.Module):
@@ -54,6 +64,8 @@ class Action(eqx.Module):
     next_mode: EitherArray | int | Between | OnEachPath | None = None
     allowed: EitherArray | bool = True
     may_pay_off: EitherArray | bool = True
+
+    _decider: ClassVar[int] = HOLDER
 
     def worth(self, later: ByMode) -> ByMode:
         """For each mode, the cash and the value of the mode that follows."""
@@ -84,6 +96,23 @@ class Action(eqx.Module):
     def _as_chosen(self, chosen: "Action") -> "Action":
         """The action with anything that it leaves open settled as it is in `chosen`."""
         return self
+
+
+class IssuersAction(Action):
+    """It is taken where it leaves the holder with less."""
+
+    _decider: ClassVar[int] = ISSUER
+
+
+class ForcedAction(Action):
+    """It is taken wherever it is allowed."""
+
+    _decider: ClassVar[int] = NOBODY
+
+
+def decided_by(decider: int, action: Action) -> Action:
+    kind = {HOLDER: Action, ISSUER: IssuersAction, NOBODY: ForcedAction}[decider]
+    return kind(action.cash, action.next_mode, action.allowed, action.may_pay_off)
 
 
 def _moved(

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float
 from ..market.cash_dividends import MOMENT, just_before
 from ..market.curve import merged
 from ..market.dates import MAX_DATES, fractions_of
+from ..market.past import Past, known
 from ..models.model import Model, PriceSource
 from ..payoffs.function_payoff import PayoffLike, as_payoff
 from ..payoffs.payoff import Payoff
+from ..payoffs.under_way import is_knocked_out, under_way
 from ..support.arrays import as_array, concrete, namespace, real
-from ..support.checks import NON_NEGATIVE, as_count
+from ..support.checks import NON_NEGATIVE, as_count, with_fields
 from ..support.host import numpy_unless_traced
 from ..support.maths import safe_divide
 from ..support.types import Count, EitherArray, Numbers
@@ -47,6 +49,7 @@ class American(Contract):
     steps: int = eqx.field(static=True)
 
     domains: ClassVar = {"maturity": NON_NEGATIVE}
+    _has_one_shape = True
 
     def __init__(self, payoff: PayoffLike, maturity: Numbers, *, steps: Count = 96) -> None:
         self.payoff = as_payoff(payoff)
@@ -83,6 +86,24 @@ class American(Contract):
         assert isinstance(model, Model), "Only the Greeks move dates, and they need a model."
         fixed = [*model._mandatory_times(), *model._refining_times()]
         return _squeezed(self.schedule(model), self._jump_times(model), fixed)
+
+    def _after(self, past: Past) -> Contract | None:
+        if past.before_today(self.maturity).size:
+            return None
+        seen = np.zeros(0)
+        if self.payoff.reads_every_date:
+            dates = np.linspace(0, known("maturity", self.maturity), self.steps + 1)
+            seen = past.before_today(dates)
+            if abs(dates - past.elapsed).min() > past.rounding or len(seen) == self.steps:
+                raise ValueError(
+                    f"The payoff of this American watches the prices every {dates[1]:.6g} years, "
+                    f"so elapsed must be a multiple of that, and before maturity; got "
+                    f"{past.elapsed:.6g}."
+                )
+        if is_knocked_out(self.payoff, past, seen):
+            return None
+        payoff, maturity = under_way(self.payoff, past, seen), past.from_today(self.maturity)
+        return with_fields(self, payoff=payoff, maturity=maturity, steps=self.steps - len(seen))
 
     def _jump_times(self, model: PriceSource) -> EitherArray:
         lists = model._jump_times() if self.has_jump_dates(model) else []

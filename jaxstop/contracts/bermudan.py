@@ -2,11 +2,12 @@
 
 from jaxtyping import Array, Float
 
+from ..market.past import Past
 from ..models.model import PriceSource
 from ..payoffs.function_payoff import PayoffLike, as_payoff
 from ..payoffs.payoff import Payoff
 from ..support.types import Numbers
-from .contract import Dated, as_dates
+from .contract import Contract, Dated, as_dates
 from .terms import SingleExercise, Terms
 
 
@@ -28,3 +29,6 @@ class Bermudan(Dated):
 
     def terms(self, model: PriceSource) -> Terms:
         return SingleExercise(self.payoff)
+
+    def _after(self, past: Past) -> Contract | None:
+        return self._with_later_payoff(past, self.payoff)

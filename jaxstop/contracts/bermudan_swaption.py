@@ -1,7 +1,8 @@
 """The right to enter an interest-rate swap."""
 
-from collections.abc import Iterator
-from typing import ClassVar, Protocol, runtime_checkable
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jaxtyping import Array, Float
 from ..backend.loops import padded_length
 from ..backend.rows import row_sum
 from ..backend.user_code import has_user_code
+from ..market.past import Past
+from ..models.bonds import BondModel, bond_prices
 from ..models.model import UNLIKELY_RATE, PriceSource
 from ..payoffs.function_payoff import FunctionPayoff
 from ..payoffs.payoff import Memory, Payoff, Prices
@@ -18,7 +21,8 @@ from ..support.checks import NON_NEGATIVE, Condition, as_flag, no_percentage
 from ..support.host import numpy_unless_traced
 from ..support.maths import by_row
 from ..support.types import TIME_ROUNDING, EitherArray, Numbers, Scalar
-from .contract import Dated, as_dates
+from .action import Action
+from .contract import Contract, Dated, as_dates
 from .delivery import ByKind, Delivery, Record
 from .terms import SingleExercise, Terms
 
@@ -26,18 +30,6 @@ from .terms import SingleExercise, Terms
 _LONGEST_USUAL_PERIOD = 1.5
 # Holidays and settlement move a date by less than this many years.
 _FEW_DAYS = 10 / 365
-
-
-@runtime_checkable
-class BondModel(Protocol):
-    def bond_prices(self, time: Scalar, maturities: Array, rates: Array, /) -> Array: ...
-
-
-def bond_prices(model: BondModel, time: Scalar, maturities: Array, prices: Prices) -> Array:
-    """Those that have matured are worth 1."""
-    inputs = getattr(model, "bond_inputs", 1)
-    rates = prices[0] if inputs == 1 else prices[:inputs]
-    return model.bond_prices(time, jnp.where(maturities >= time, maturities, time), rates)
 
 
 class BermudanSwaption(Dated):
@@ -145,13 +137,22 @@ class BermudanSwaption(Dated):
     def delivery(self, model: PriceSource) -> Delivery:
         return EnteredSwap(self._swap_value(model))
 
-    def _swap_value(self, model: PriceSource) -> "SwapValue":
+    def _after(self, past: Past) -> Contract | None:
+        """Periods that have begun stay, at negative times, and can no longer be entered."""
+        periods = None if self.periods is None else past.from_today(self.periods)
+        accruals = self.accruals
+        if periods is None and accruals is not None:
+            accruals = past.remaining(accruals, self.dates)
+        maturity = past.from_today(self.maturity)
+        return self._on_later_dates(past, maturity=maturity, periods=periods, accruals=accruals)
+
+    def _swap_value(self, model: PriceSource, fixing: Array | None = None) -> "SwapValue":
         if not isinstance(model, BondModel):
             raise ValueError(
                 f"A swap or a swaption needs a model of bond prices, such as HullWhite; got "
                 f"{type(model).__name__}."
             )
-        return SwapValue(self, model)
+        return SwapValue(self, model, fixing)
 
 
 class SwapValue(Payoff):
@@ -159,10 +160,35 @@ class SwapValue(Payoff):
 
     swaption: BermudanSwaption
     model: BondModel
+    fixing: Float[Array, "..."] | None = None  # the floating rate of a first period that has begun
 
     is_opaque = False
 
+    def conditions(self) -> Iterator[Condition]:
+        """The contract and the model have their own checked."""
+        yield from ()
+
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
+        later = self.later_periods(time, prices)
+        if self.fixing is None:
+            return later
+        return later + self.current_period(time, prices, self.first_growth)
+
+    @property
+    def first_growth(self) -> Scalar:
+        """What the `fixing` makes of 1 over its period."""
+        assert self.fixing is not None
+        return 1 + self.fixing * _fixed_leg(self.swaption)[1][0]
+
+    def current_period(self, time: Scalar, prices: Prices, growth: Array) -> Array:
+        """The one that has started, and that ends now or later."""
+        periods, accruals = _fixed_leg(self.swaption)
+        is_current = ~_enters(periods, time) & (periods[1:] >= time - TIME_ROUNDING * periods[-1])
+        bond = self.bonds(time, jnp.sum(is_current * periods[1:])[None], prices)[0]
+        fixed = self.swaption.fixed_rate * jnp.sum(is_current * accruals)
+        return self.signed_notional * (is_current.any() * (growth - 1) - fixed) * bond
+
+    def later_periods(self, time: Scalar, prices: Prices) -> Array:
         swap = self.swaption
         periods, accruals = _fixed_leg(swap)
         enters = _enters(periods, time).astype(periods.dtype)
@@ -216,16 +242,20 @@ class EnteredSwap(Delivery):
     def blank(self, paths: int) -> Record:
         return jnp.zeros((3, paths))
 
+    def delivered(self, acting: Array, cash_under: Callable[[Terms], Array], terms: Terms) -> Array:
+        return acting
+
+    def weighed(
+        self, actions: tuple[Action, ...], time: Scalar, prices: Prices, unit: Array | float
+    ) -> tuple[Action, ...]:
+        """A swap entered at the money matters later, so both sides of that boundary count."""
+        signed = self.value.amount(time, prices, prices[:0]) / unit
+        return actions[0], dataclasses.replace(actions[1], cash=signed, may_pay_off=True)
+
     def holdings(self, time: Scalar, prices: Prices, record: Record) -> tuple[ByKind, ByKind]:
-        swap = self.value.swaption
-        periods, accruals = _fixed_leg(swap)
-        # The period that has started, and that ends now or later.
-        is_current = ~_enters(periods, time) & (periods[1:] >= time - TIME_ROUNDING * periods[-1])
-        bond = self.value.bonds(time, jnp.sum(is_current * periods[1:])[None], prices)[0]
-        floating = is_current.any() * (record[2] - 1)
-        coupon = floating - swap.fixed_rate * jnp.sum(is_current * accruals)
-        later = self.value.amount(time, prices, prices[:0])
-        return record[:2], jnp.stack([later, later + self.value.signed_notional * coupon * bond])
+        later = self.value.later_periods(time, prices)
+        running = later + self.value.current_period(time, prices, record[2])
+        return record[:2], jnp.stack([later, running])
 
     def after(self, time: Scalar, prices: Prices, record: Record, delivered: Array) -> Record:
         periods = jnp.asarray(_fixed_leg(self.value.swaption)[0])
@@ -233,6 +263,9 @@ class EnteredSwap(Delivery):
         bond = self.value.bonds(time, jnp.max(starts * periods[1:])[None], prices)[0]
         waiting, running, growth = record[0] + delivered, record[1], record[2]
         started = jnp.stack([0 * waiting, running + waiting, 1 / bond])
+        if self.value.fixing is not None:  # It is running as it is delivered.
+            waiting, running = 0 * waiting, running + waiting
+            growth = jnp.where(time == 0, self.value.first_growth, growth)
         return jnp.where(starts.any(), started, jnp.stack([waiting, running, growth]))
 
 

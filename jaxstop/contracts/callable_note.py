@@ -4,17 +4,21 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..market.past import Past
 from ..payoffs.function_payoff import PayoffLike, as_amount, as_plain_amount
 from ..payoffs.knock_out import as_one_payment
-from ..payoffs.payoff import Payoff, forwarded
+from ..payoffs.payoff import Payoff
+from ..payoffs.under_way import under_way
 from ..support.arrays import as_array, namespace, pick
 from ..support.checks import NON_NEGATIVE, Condition
-from ..support.host import numpy_unless_traced
+from ..support.forwarding import forwarded
+from ..support.host import numpy_call, numpy_unless_traced
 from ..support.types import TIME_ROUNDING, EitherArray, Numbers
-from .action import ENDED, Action
-from .contract import SelfContained, as_by_date, as_dates, on_each_date
+from .action import ENDED, ISSUER, Action, IssuersAction
+from .contract import Contract, SelfContained, as_by_date, as_dates, on_each_date
 from .terms import Amounts, Date, Terms
 
 
@@ -28,7 +32,7 @@ class IssuersCall(Terms):
     may_call: Bool[Array, "..."]
     watched_times: Float[Array, "..."] | None
 
-    issuer_decides = True
+    deciders = (ISSUER,)
     observations = forwarded("watched_times")
     dated_fields = "coupons", "call_prices", "may_call"
 
@@ -38,7 +42,7 @@ class IssuersCall(Terms):
         fixed, call_price, may_call = pick(by_date, date.number)
         coupon = sum(floating, fixed)
         go_on = Action(coupon + jnp.where(date.is_last, redemption, 0))
-        return go_on, Action(coupon + call_price, ENDED, allowed=may_call)
+        return go_on, IssuersAction(coupon + call_price, ENDED, allowed=may_call)
 
     def levels_after(self, date: Date) -> Float[Array, " modes"]:
         return jnp.where(date.is_last, 0, jnp.ones(1))
@@ -113,6 +117,23 @@ class CallableNote(SelfContained):
             on_each_date(fixed, self.dates),
             *_calls(self.dates, self.call_price, self.first_call),
             self.observations if self.redemption.reads_every_date else None,
+        )
+
+    def _after(self, past: Past) -> Contract | None:
+        if len(past.before_today(self.dates)) == len(self.dates):
+            return None
+        watched = self.dates if self.observations is None else self.observations
+        seen, ahead, coupon = past.before_today(watched), past.to_come(watched), self.coupon
+        first_call = None if self.first_call is None else past.from_today(self.first_call)
+        return self._on_later_dates(
+            past,
+            coupon=under_way(coupon, past, seen)
+            if isinstance(coupon, Payoff)
+            else past.remaining(coupon, self.dates),
+            redemption=under_way(self.redemption, past, seen, is_watching=len(ahead) > 0),
+            call_price=past.remaining(self.call_price, self.dates),
+            first_call=None if first_call is None else numpy_call(np.maximum, first_call, 0),
+            observations=ahead if self.observations is not None and len(ahead) else None,
         )
 
 

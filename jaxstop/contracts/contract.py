@@ -2,15 +2,18 @@
 
 import abc
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..market.past import Past
 from ..models.model import PriceSource
+from ..payoffs.payoff import Payoff
+from ..payoffs.under_way import is_knocked_out, under_way
 from ..support.arrays import as_array, namespace
-from ..support.checks import NON_NEGATIVE, Checked, Condition, increasing, within
+from ..support.checks import NON_NEGATIVE, Checked, Condition, increasing, with_fields, within
 from ..support.host import numpy_call, numpy_unless_traced
 from ..support.types import EitherArray, Numbers
 from .delivery import Delivery
@@ -24,12 +27,19 @@ class Contract(Checked):
     model, because an American adds dates around dividends and a swap needs bond prices.
     """
 
+    # Whether none of its sizes depends on a value, so that it can be posed inside a program.
+    _has_one_shape: ClassVar[bool] = False
+
     @abc.abstractmethod
     def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
         """The times at which something is decided or paid."""
 
     @abc.abstractmethod
     def terms(self, model: PriceSource) -> Terms: ...
+
+    def _after(self, past: Past) -> "Contract | None":
+        """What is left of it today, in times from today; None if nothing is."""
+        raise ValueError(f"seasoned does not know how a {type(self).__name__} ages.")
 
     def delivery(self, model: PriceSource) -> Delivery | None:
         """What exercise leaves the holder with, unless it is settled in cash."""
@@ -77,6 +87,17 @@ class Dated(Contract):
         yield within("dates", self.dates, NON_NEGATIVE)
         yield increasing("dates", self.dates)
         yield from super().conditions()
+
+    def _on_later_dates(self, past: Past, **fields: object) -> "Dated | None":
+        dates = past.to_come(self.dates)
+        return with_fields(self, dates=dates, **fields) if len(dates) else None
+
+    def _with_later_payoff(self, past: Past, payoff: Payoff) -> "Dated | None":
+        """For an option, whose field `payoff` sees every date."""
+        seen = past.before_today(self.dates)
+        if len(seen) == len(self.dates) or is_knocked_out(payoff, past, seen):
+            return None
+        return self._on_later_dates(past, payoff=under_way(payoff, past, seen))
 
 
 class SelfContained(Dated):

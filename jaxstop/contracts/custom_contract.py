@@ -14,13 +14,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..backend.either_mode import stage_differentiable
 from ..backend.staging import Staged, example
+from ..market.past import Past, known
 from ..payoffs.function_payoff import FunctionPayoff
-from ..payoffs.payoff import Memory, Payoff, Prices, forwarded
-from ..support.arrays import pick, real
+from ..payoffs.payoff import Memory, Payoff, Prices
+from ..support.arrays import as_array, concrete, pick, real
 from ..support.checks import as_count, as_flag, make_arrays
+from ..support.forwarding import forwarded
 from ..support.types import Index, Scalar
-from .action import ENDED, Action
-from .contract import SelfContained, as_dates
+from .action import ENDED, HOLDER, ISSUER, Action, Between, decided_by
+from .contract import Contract, SelfContained, as_dates
 from .terms import Amounts, Date, Terms
 
 
@@ -72,13 +74,78 @@ class CustomContract(SelfContained):
         make_arrays(self)
         object.__setattr__(self, "dates", as_dates(self.dates))
 
-    def terms_on(self, assets: int) -> Terms:
+    def terms_on(self, assets: int) -> "CustomTerms":
         table, modes = _InEveryMode(self), as_count("modes", self.modes)
         count = _count_actions(table, assets)
         payoff = FunctionPayoff(_GainOnActing(table, self.dates))
         return CustomTerms(
             payoff, table, self.dates, modes, count, as_flag("minimize", self.minimize)
         )
+
+    def _after(self, past: Past) -> Contract | None:
+        """On each past date, the first action that was allowed has been taken."""
+        seen, mode = past.before_today(self.dates), 0
+        if len(seen) == len(self.dates):
+            return None
+        for number, time in enumerate(seen):
+            date = TimedDate(jnp.int32(number), as_array("time", time), jnp.array(False))
+            if (mode := _mode_after(_InEveryMode(self), date, mode, past)) == ENDED:
+                return None
+        return _UnderWay(past.to_come(self.dates), self, len(seen), mode)
+
+
+class _UnderWay(CustomContract):
+    """A contract from one of its dates on. Its modes count from the one that it is in by then."""
+
+    dates: Float[Array, "..."]
+    contract: CustomContract
+    first_date: int = eqx.field(static=True)
+    first_mode: int = eqx.field(static=True)
+
+    modes = forwarded("contract.modes")
+    minimize = forwarded("contract.minimize")
+
+    def actions(self, date: TimedDate, mode: Int[Array, ""], x: Array) -> Sequence[Action]:
+        number = jnp.minimum(date.number + self.first_date, len(self.contract.dates) - 1)
+        date, table = (
+            TimedDate(number, self.contract.dates[number], date.is_last),
+            _InEveryMode(self.contract),
+        )
+        actions = table.in_mode(date, x, (mode + self.first_mode) % self.modes)
+        return [dataclasses.replace(x, next_mode=self._own(x.next_mode)) for x in actions]
+
+    def terms_on(self, assets: int) -> "CustomTerms":
+        return dataclasses.replace(super().terms_on(assets), first_mode=self._named_mode)
+
+    @property
+    def _named_mode(self) -> int:
+        """Today's mode, as the user's own class numbers it."""
+        earlier = self.contract._named_mode if isinstance(self.contract, _UnderWay) else 0
+        return (earlier + self.first_mode) % self.modes
+
+    def _own(self, mode: PyTree) -> Array:
+        return jnp.where(mode == ENDED, ENDED, (mode - self.first_mode) % self.modes)
+
+
+def _mode_after(table: "_InEveryMode", date: TimedDate, mode: int, past: Past) -> int:
+    """A fixing is needed only if what is allowed depends on it."""
+    found = []
+
+    def take_first_allowed(x: Array) -> None:
+        with jax.ensure_compile_time_eval():
+            actions = table.in_mode(date, x, jnp.int32(mode))
+            for action in (*actions, dataclasses.replace(actions[0], allowed=True)):
+                if (is_allowed := concrete(action.allowed)) is None:
+                    return
+                if is_allowed:
+                    return found.append(int(known("next_mode", jnp.asarray(action.next_mode))))
+
+    jax.eval_shape(take_first_allowed, example(past.values.shape[1]))
+    if not found:
+        take_first_allowed(past.fixing(float(date.time)))
+    if not found:
+        raise ValueError("What was allowed in the past must be fixed outside jit and vmap.")
+    return found[0]
 
 
 class _InEveryMode(eqx.Module):
@@ -87,14 +154,15 @@ class _InEveryMode(eqx.Module):
     contract: CustomContract
 
     def __call__(self, date: TimedDate, x: Array) -> tuple[Action, ...]:
-        def in_mode(mode: Array) -> tuple[Action, ...]:
-            actions = self.contract.actions(date, mode, x)
-            is_list = isinstance(actions, list | tuple) and len(actions) > 0
-            if not is_list or not all(isinstance(action, Action) for action in actions):
-                raise ValueError(f"actions must return a list of Actions; got {actions!r}.")
-            return tuple(self._completed(action, mode) for action in actions)
+        modes = jnp.arange(self.contract.modes, dtype=jnp.int32)
+        return jax.vmap(functools.partial(self.in_mode, date, x))(modes)
 
-        return jax.vmap(in_mode)(jnp.arange(self.contract.modes, dtype=jnp.int32))
+    def in_mode(self, date: TimedDate, x: Array, mode: Array) -> tuple[Action, ...]:
+        actions = self.contract.actions(date, mode, x)
+        is_list = isinstance(actions, list | tuple) and len(actions) > 0
+        if not is_list or not all(isinstance(action, Action) for action in actions):
+            raise ValueError(f"actions must return a list of Actions; got {actions!r}.")
+        return tuple(self._completed(action, mode) for action in actions)
 
     def _completed(self, action: Action, mode: Array) -> Action:
         modes, given = self.contract.modes, mode if action.next_mode is None else action.next_mode
@@ -140,12 +208,17 @@ class CustomTerms(Terms):
     mode_count: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
     minimize: bool = eqx.field(static=True)
+    first_mode: int = eqx.field(static=True, default=0)  # the user's number for mode 0
 
     has_european = False
+    shows_its_jumps = False
     dated_fields = ("dates",)
     modes = forwarded("mode_count")
     action_count = forwarded("count")
-    issuer_decides = forwarded("minimize")
+
+    @property
+    def deciders(self) -> tuple[int, ...]:
+        return (ISSUER if self.minimize else HOLDER,)
 
     def amounts(self, time: Scalar, prices: Prices, memory: Memory) -> Amounts:
         return self.payoff.amount(time, prices, memory), *prices
@@ -159,14 +232,22 @@ class CustomTerms(Terms):
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         timed = TimedDate(jnp.int32(date.number), pick(self.dates, date.number), date.is_last)
-        return _on_paths(self.table, timed, jnp.stack(amounts[1:]))
+        actions = _on_paths(self.table, timed, jnp.stack(amounts[1:]))
+        return tuple(decided_by(self.deciders[0], action) for action in actions)
 
     def levels_after(self, date: Date) -> Float[Array, " modes"]:
-        return jnp.arange(float(self.modes))
+        return jnp.roll(jnp.arange(float(self.modes)), -self.first_mode)
 
     def holding(self, date: Index, level: Scalar | None) -> Float[Array, " modes"]:
-        is_held = jnp.arange(float(self.modes)) == (0 if level is None else level)
+        is_held = self.levels_after(Date(date, jnp.array(False))) == (
+            self.first_mode if level is None else level
+        )
         return jnp.where(is_held.any(), is_held.astype(real()), jnp.nan)
+
+    def places_in_earlier(self, fitted: Terms, dates: np.ndarray) -> Between | None:
+        assert isinstance(fitted, CustomTerms)
+        modes = (np.arange(self.modes) + self.first_mode - fitted.first_mode) % self.modes
+        return Between.at(np.tile(modes, (len(dates), 1)))
 
     def staged(self, assets: int) -> Terms:
         table = _staged(self.table, assets)

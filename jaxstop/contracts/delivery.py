@@ -1,19 +1,22 @@
-"""What a holder is left with after exercise, if that is more than cash."""
+"""What a holder is left with after a date, if that is more than cash and a mode."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..payoffs.payoff import Prices
 from ..support.types import Scalar
+from .action import Action
+from .terms import Terms
 
 Record = Float[Array, "rows paths"]
 ByKind = Float[Array, "kinds paths"]
 
 
 class Delivery(eqx.Module):
-    """A price counts it as cash on the date of exercise. An exposure follows it to its end."""
+    """A price counts it as cash on the date when it arises. An exposure follows it to its end."""
 
     @property
     @abc.abstractmethod
@@ -29,7 +32,18 @@ class Delivery(eqx.Module):
         """How much of each kind is held just before a time, and what one of each is worth."""
 
     @abc.abstractmethod
-    def after(
-        self, time: Scalar, prices: Prices, record: Record, delivered: Float[Array, " paths"]
-    ) -> Record:
+    def delivered(self, acting: Array, cash_under: Callable[[Terms], Array], terms: Terms) -> Array:
+        """What a date delivers on each path, given the share that acts then.
+
+        `cash_under` gives what the same decisions would pay under other terms.
+        """
+
+    @abc.abstractmethod
+    def after(self, time: Scalar, prices: Prices, record: Record, delivered: Array) -> Record:
         """The record once a time has passed, at which this much more was delivered."""
+
+    def weighed(
+        self, actions: tuple[Action, ...], time: Scalar, prices: Prices, unit: Array | float
+    ) -> tuple[Action, ...]:
+        """The actions, as they are to be compared where what they deliver matters later."""
+        return actions

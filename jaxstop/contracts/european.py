@@ -4,11 +4,13 @@ from typing import ClassVar
 
 from jaxtyping import Array, Float
 
+from ..market.past import Past
 from ..models.model import PriceSource
 from ..payoffs.function_payoff import PayoffLike, as_payoff
 from ..payoffs.payoff import Payoff
+from ..payoffs.under_way import is_knocked_out, under_way
 from ..support.arrays import as_array
-from ..support.checks import NON_NEGATIVE
+from ..support.checks import NON_NEGATIVE, with_fields
 from ..support.types import Numbers
 from .contract import Contract, as_dates
 from .terms import SingleExercise, Terms
@@ -27,6 +29,7 @@ class European(Contract):
     maturity: Float[Array, "..."]
 
     domains: ClassVar = {"maturity": NON_NEGATIVE}
+    _has_one_shape = True
 
     def __init__(self, payoff: PayoffLike, maturity: Numbers) -> None:
         self.payoff = as_payoff(payoff)
@@ -42,3 +45,10 @@ class European(Contract):
 
     def terms(self, model: PriceSource) -> Terms:
         return SingleExercise(self.payoff)
+
+    def _after(self, past: Past) -> Contract | None:
+        seen = past.before_today(self.maturity)
+        if len(seen) or is_knocked_out(self.payoff, past, seen):
+            return None
+        payoff = under_way(self.payoff, past, seen)
+        return with_fields(self, payoff=payoff, maturity=past.from_today(self.maturity))

@@ -13,12 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..backend.fusion import fetch
-from ..backend.rows import row_sum
-from ..payoffs.payoff import forwarded
 from ..support.arrays import namespace
+from ..support.forwarding import forwarded
 from ..support.host import numpy_unless_traced, resized
 from ..support.types import Count, EitherArray, Index, Scalar
-from .action import ENDED, Action, Between, ByMode, OnEachPath
+from .action import ENDED, Action, Between, OnEachPath
 from .terms import Amounts, Date, Terms, by_mode
 
 # Where the value meets the payoff smoothly, a grid loses in proportion to its step, and so as much
@@ -54,7 +53,7 @@ class RichardsonGrids(Terms):
     probed_amounts = forwarded("inner.probed_amounts")
     observations = forwarded("inner.observations")
     action_count = forwarded("inner.action_count")
-    issuer_decides = forwarded("inner.issuer_decides")
+    deciders = forwarded("inner.deciders")
     is_option = forwarded("inner.is_option")
     pays_only_amounts = forwarded("inner.pays_only_amounts")
     has_european = forwarded("inner.has_european")
@@ -75,9 +74,6 @@ class RichardsonGrids(Terms):
 
     def with_grids(self, count: int) -> Terms:
         return dataclasses.replace(self, count=count) if count > 1 else self
-
-    def by_grid(self, amounts: ByMode) -> Float[Array, "grids *paths"]:
-        return row_sum(amounts.reshape(-1, self.count, *amounts.shape[1:]))
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         inner = self.inner.actions(date, amounts)
@@ -119,7 +115,7 @@ class RichardsonGrids(Terms):
         cash, allowed, may_pay_off = map(
             repeated, (action.cash, action.allowed, action.may_pay_off)
         )
-        return Action(cash, following, allowed, may_pay_off)
+        return type(action)(cash, following, allowed, may_pay_off)
 
 
 class Extrapolation(NamedTuple):

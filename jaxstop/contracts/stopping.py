@@ -3,13 +3,15 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from ..market.past import Past
 from ..payoffs.function_payoff import PayoffLike, as_amount, as_plain_amount
 from ..payoffs.knock_out import as_one_payment
-from ..payoffs.payoff import Payoff, forwarded
+from ..payoffs.payoff import Payoff
+from ..payoffs.under_way import under_way
 from ..support.checks import as_flag
 from ..support.types import Numbers
-from .action import ENDED, Action
-from .contract import SelfContained, as_dates
+from .action import ENDED, HOLDER, ISSUER, Action, decided_by
+from .contract import Contract, SelfContained, as_dates
 from .terms import Amounts, Date, Terms
 
 
@@ -19,11 +21,15 @@ class ForcedStop(Terms):
     minimize: bool = eqx.field(static=True)
 
     pays_only_amounts = True
-    issuer_decides = forwarded("minimize")
+
+    @property
+    def deciders(self) -> tuple[int, ...]:
+        return (ISSUER if self.minimize else HOLDER,)
 
     def actions(self, date: Date, amounts: Amounts) -> tuple[Action, ...]:
         reward, *running = amounts
-        return Action(sum(running), allowed=~date.is_last), Action(reward, ENDED)
+        stop = decided_by(self.deciders[0], Action(reward, ENDED))
+        return Action(sum(running), allowed=~date.is_last), stop
 
 
 class Stopping(SelfContained):
@@ -61,3 +67,11 @@ class Stopping(SelfContained):
 
     def terms_on(self, assets: int) -> Terms:
         return ForcedStop(self.reward, self.running, self.minimize)
+
+    def _after(self, past: Past) -> Contract | None:
+        if len(seen := past.before_today(self.dates)) == len(self.dates):
+            return None
+        running = self.running and under_way(self.running, past, seen)
+        return self._on_later_dates(
+            past, reward=under_way(self.reward, past, seen), running=running
+        )

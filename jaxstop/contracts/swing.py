@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..market.past import Past
 from ..models.model import PriceSource
 from ..payoffs.function_payoff import PayoffLike, as_payoff, is_floored
 from ..payoffs.payoff import Payoff
@@ -17,7 +18,7 @@ from ..support.checks import NON_NEGATIVE, Condition, as_count
 from ..support.host import numpy_unless_traced
 from ..support.types import TIME_ROUNDING, Count, EitherArray, Numbers
 from .action import ENDED, Action
-from .contract import Dated, as_dates
+from .contract import Contract, Dated, as_dates
 from .terms import Amounts, Date, Exercise, Terms, by_mode
 
 
@@ -163,6 +164,9 @@ class Swing(Dated):
         if not self.min_rights:
             return RepeatedExercise(*parts)
         return ObligedExercise(*parts, self._room()[1], self.min_rights)
+
+    def _after(self, past: Past) -> Contract | None:
+        return self._with_later_payoff(past, self.payoff)
 
     def _room(self) -> tuple[Array, Array]:
         return _room(*stop_gradient((self.dates, self.refraction)), self.min_rights)

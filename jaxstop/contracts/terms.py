@@ -2,28 +2,50 @@
 
 import abc
 import dataclasses
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.rows import row_sum
+from ..backend.user_code import has_user_code
 from ..payoffs.payoff import Memory, Payoff, Prices
 from ..support.checks import as_count
 from ..support.host import resized
 from ..support.maths import by_row
-from ..support.types import Count, Flag, Index, Scalar, Values
-from .action import ENDED, HOLD, Action, Between, ByMode
+from ..support.types import Count, EitherArray, Flag, Index, Numbers, Scalar, Values
+from .action import ENDED, HOLD, HOLDER, Action, Between, ByMode, OnEachPath
 
 # What the terms read off the paths on a date. The regressions take the first for the payoff.
 Amounts: TypeAlias = tuple[Float[Array, "*paths"], ...]
+# A mode for each path; negative where the contract has ended.
+Modes: TypeAlias = Int[Array, "..."]
 
 
 class Date(NamedTuple):
     number: Index
     is_last: Bool[Array, ""]
+
+
+class Sightings(NamedTuple):
+    """The end of each step from one date to the next. The steps are on the first axis."""
+
+    numbers: Int[Array, "..."]  # among the terms' observations; -1 where it is none of them
+    times: Float[Array, "..."]
+    prices: Float[Array, "..."]
+    discounts: Float[Array, "..."]  # over each step
+
+
+class Way(NamedTuple):
+    """What the observations between two dates have done, for each mode that a path set out in."""
+
+    memory: Memory
+    cash: ByMode | None = None  # discounted to the earlier date
+    next_mode: OnEachPath | None = None
 
 
 def by_mode(vector: Values, amount: Array) -> Values:
@@ -48,6 +70,12 @@ class Terms(eqx.Module):
     has_profile: ClassVar[bool] = True
     # Whether reaching a continuous barrier pays the first amount there.
     pays_at_barrier: ClassVar[bool] = False
+    # Whether the memory as it was before a date's update is appended to the amounts.
+    recalls: ClassVar[bool] = False
+    # Whether the user's functions read the mode, and observations may change it.
+    functions_read_modes: ClassVar[bool] = False
+    # Whether its jumps and corners are sought by evaluating it. If not, they are assumed.
+    is_probed: ClassVar[bool] = True
     # The fields whose arrays have an entry for each date.
     dated_fields: ClassVar[tuple[str, ...]] = ()
 
@@ -67,10 +95,40 @@ class Terms(eqx.Module):
         """Amounts with all the jumps of what the actions pay, and with no other symmetry."""
         return self.amounts(time, prices, memory)
 
+    def remember(self, date: Index, time: Scalar, prices: Prices, memory: Memory) -> Memory:
+        """The memory once a date is over."""
+        if self.observations is not None:
+            return memory
+        return self.payoff.remember(date, time, prices, memory)
+
+    def watch(self, seen: Sightings, memory: Memory) -> Way:
+        """Pass through the `observations` on the way to a date."""
+
+        def visit(memory: Memory, step: Sightings) -> tuple[Memory, None]:
+            return self.replay_sighting(step, memory, jnp.int32(0))[0], None
+
+        return Way(jax.lax.scan(visit, memory, seen)[0])
+
+    def replay_sighting(self, step: Sightings, memory: Memory, mode: Modes) -> tuple[Memory, Modes]:
+        """Pass through one step's end, with each path in one mode of its own."""
+        updated = self.payoff.remember(step.numbers, step.times, step.prices, memory)
+        return jnp.where(step.numbers >= 0, updated, memory), mode
+
+    def replay_date(
+        self, date: Index, time: Scalar, prices: Prices, memory: Memory, mode: Modes
+    ) -> None:
+        """Call each of the user's functions as a date does, so that its margins can be measured."""
+        self.amounts(time, prices, self.remember(date, time, prices, memory))
+
     @property
-    def issuer_decides(self) -> bool:
-        """An issuer takes the action that is worth least to the holder."""
-        return False
+    def shows_its_jumps(self) -> bool:
+        """Whether all that can jump is in staged functions, which act only as they are replayed."""
+        return not has_user_code(self) and all(payoff.shows_its_jumps for payoff in self.payoffs)
+
+    @property
+    def deciders(self) -> tuple[int, ...]:
+        """The parties that have any choice."""
+        return (HOLDER,)
 
     @property
     def modes(self) -> int:
@@ -82,7 +140,7 @@ class Terms(eqx.Module):
 
     @property
     def observations(self) -> Float[Array, " times"] | None:
-        """The times at which the payoff's memory is updated, if they are not the dates."""
+        """Any times at which the prices are only watched. Each costs a step, and no fit."""
         return None
 
     @property
@@ -110,6 +168,15 @@ class Terms(eqx.Module):
         """By date, where the modes lie among those of the same contract on another grid."""
         return None
 
+    def places_in_earlier(self, fitted: "Terms", dates: np.ndarray) -> Between | None:
+        """Likewise among those of the contract earlier in its life, on these of its dates."""
+        return None
+
+    @property
+    def listed_decisions(self) -> EitherArray | bool:
+        """On which dates something is decided at a time that the contract lists."""
+        return self.grids == 1
+
     def levels_after(self, date: Date) -> Float[Array, " modes"]:
         """How much each mode holds once the date is over."""
         return jnp.ones(self.modes)
@@ -135,7 +202,21 @@ class Terms(eqx.Module):
 
     def by_grid(self, amounts: ByMode) -> Float[Array, "grids *paths"]:
         """The total over each grid's modes."""
-        return row_sum(amounts)[None]
+        return row_sum(amounts.reshape(-1, self.grids, *amounts.shape[1:]))
+
+    def with_at_most(self, modes: int) -> "Terms":
+        """With no more modes than this, if the paths' memory can take the place of some."""
+        return self
+
+    def with_modes_of(self, fitted: "Terms") -> "Terms":
+        """Likewise, with the choice that a policy was fitted under."""
+        return self
+
+    def standing_with(self, tracks: Mapping[str, Numbers] | None) -> tuple[int | None, EitherArray]:
+        """The mode and the memory in which a term sheet's tracks have these values."""
+        if tracks is not None:
+            raise ValueError("tracks is for a TermSheet.")
+        return None, np.zeros(0)
 
     def mode_with(self, rights: Count) -> int:
         """The mode in which this many rights are left and ready for use."""
@@ -145,6 +226,10 @@ class Terms(eqx.Module):
         """With arrays that have an entry a date this long, nearby schedules share a program."""
         arrays = resized({name: getattr(self, name) for name in self.dated_fields}, length)
         return dataclasses.replace(self, payoff=self.payoff.padded(length), **arrays)
+
+    def moved_to(self, dates: Float[Array, " dates"]) -> "Terms":
+        """On dates that have moved a little as time passed, if it keeps a copy of them."""
+        return self
 
     def staged(self, assets: int) -> "Terms":
         return eqx.tree_at(

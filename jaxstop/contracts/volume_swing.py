@@ -6,9 +6,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..market.past import Past
 from ..support.types import Count, Numbers
-from .contract import as_by_date, as_dates
-from .inventory.limits import Limit, Limits, Rate, Volume, as_ceiling, as_level, as_volume
+from .contract import Contract, as_by_date, as_dates
+from .inventory.limits import Limit, Limits, Volume, as_ceiling, as_level, as_volume, from_date
+from .inventory.rates import Rate
 from .inventory.volume_contract import VolumeContract, as_max_levels, require_finite
 
 
@@ -73,9 +75,22 @@ class VolumeSwing(VolumeContract):
             0.0,
             Rate.of("daily_max", self.daily_max, count, most),
             Rate(-np.broadcast_to(self.daily_min, count)),
-            Limit.at_the_end("total_min", self.total_min, 0.0, count),
+            (Limit.at_the_end("total_min", self.total_min, 0.0, count),),
             (Limit("total_max", np.full(count, self.total_max)),),
         )
 
     def _unit_costs(self) -> tuple[Array, Array]:
         return self.strike, self.strike
+
+    def _after(self, past: Past) -> Contract | None:
+        """Only the least volumes were taken, and the level counts what is taken from today."""
+        count = len(past.before_today(self.dates))
+        taken = float(np.broadcast_to(self.daily_min, len(self.dates))[:count].sum())
+        return self._on_later_dates(
+            past,
+            strike=past.remaining(self.strike, self.dates),
+            daily_max=from_date(count, self.daily_max),
+            daily_min=from_date(count, self.daily_min),
+            total_min=max(self.total_min - taken, 0.0),
+            total_max=self.total_max - taken,
+        )

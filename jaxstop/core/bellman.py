@@ -4,15 +4,16 @@ The fit, the valuation, the dual and the Greeks all decide here. For plain stopp
 paper's v = max(f, c), equation (3.5).
 """
 
+import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..contracts.action import Action, ByMode
+from ..contracts.action import NOBODY, Action, ByMode, decided_by
 
 
 class Comparison(NamedTuple):
@@ -21,6 +22,7 @@ class Comparison(NamedTuple):
     margin: ByMode  # by how much the decider prefers it
     is_contested: Bool[Array, "modes *paths"]  # whether the margin decides
     wins: Bool[Array, "modes *paths"]
+    decider: int
 
 
 class Decision(NamedTuple):
@@ -42,13 +44,26 @@ class Decision(NamedTuple):
         pairs = zip(actions, self.actions, strict=True)
         return self._replace(actions=tuple(action._as_chosen(chosen) for action, chosen in pairs))
 
+    def left_to(self, decider: int) -> tuple[Action, ...]:
+        """The actions that one party faces, if the other keeps to its choices here."""
+        first, *others = self.actions
+        return first, *(
+            action
+            if comparison.decider == decider
+            else decided_by(NOBODY, dataclasses.replace(action, allowed=comparison.wins))
+            for action, comparison in zip(others, self.comparisons, strict=True)
+        )
+
+    def chosen(self, by_action: Sequence[Array | float]) -> Array | float:
+        """Of one figure for each action, that of the action which is taken."""
+        found, *others = by_action
+        for other, comparison in zip(others, self.comparisons, strict=True):
+            found = jnp.where(comparison.wins, other, found)
+        return found
+
     def realised(self, later: ByMode) -> ByMode:
         """The chosen action's cash, plus what is collected `later` in the mode it leads to."""
-        first, *others = self.actions
-        value = first.worth(later)
-        for action, comparison in zip(others, self.comparisons, strict=True):
-            value = jnp.where(comparison.wins, action.worth(later), value)
-        return value
+        return jnp.asarray(self.chosen([action.worth(later) for action in self.actions]))
 
     def carry_forward(
         self, position: ByMode, taking: Callable[[Comparison, ByMode], tuple[ByMode, ByMode | int]]
@@ -68,18 +83,15 @@ class Decision(NamedTuple):
 
 
 def bellman(
-    actions: tuple[Action, ...],
-    continuation: ByMode,
-    issuer_decides: bool,
-    holding_bonus: Array | None = None,
+    actions: tuple[Action, ...], continuation: ByMode, holding_bonus: Array | None = None
 ) -> Decision:
-    """Choose the action whose cash and continuation value are greatest, or for an issuer least.
+    """Set each action in turn against the best of those before it, by cash and continuation value.
 
+    A holder takes the greater and an issuer the lesser, so a later action's decider moves first.
     `holding_bonus` is added to the first action's worth wherever there is a choice.
     """
     actions = tuple(action._given(continuation) for action in actions)
-    first, *others = actions
-    sign, shape = -1 if issuer_decides else 1, continuation.shape
+    (first, *others), shape = actions, continuation.shape
     holding = first.worth(continuation)
     if holding_bonus is not None:
         holding += jnp.where(has_choice(actions), holding_bonus, 0)
@@ -88,12 +100,13 @@ def bellman(
     comparisons = []
     for action in others:
         worth, is_open = action.worth(continuation), _is_open(action)
+        sign, is_forced = action._decider, action._decider == NOBODY
         margin = sign * (worth - best)
-        wins = is_open & ((margin > 0) | ~has_best)
-        comparisons.append(Comparison(margin, is_open & has_best, wins))
+        wins = is_open & ((margin > 0) | ~has_best | is_forced)
+        comparisons.append(Comparison(margin, is_open & has_best, wins, sign))
         best, has_best = jnp.where(wins, worth, best), has_best | is_open
         # An action that cannot pay off is never taken, but a true value is no worse than it.
-        is_better = action.allowed & ((sign * (worth - value) > 0) | ~has_value)
+        is_better = action.allowed & ((sign * (worth - value) > 0) | ~has_value | is_forced)
         value, has_value = jnp.where(is_better, worth, value), has_value | action.allowed
     return Decision(actions, tuple(comparisons), holding, value)
 

@@ -10,6 +10,7 @@ from ..contracts.action import Action, Between, OnEachPath
 from ..contracts.terms import Amounts, Date, Terms
 from ..support.arrays import namespace, pick
 from ..support.host import numpy_unless_traced
+from ..support.maths import by_row
 from ..support.types import EitherArray, Index, Scalar
 
 
@@ -38,8 +39,9 @@ def _holding_unless(is_own: Array, action: Action, modes: int) -> Action:
     if isinstance(following, Between):
         below, above = (jnp.where(is_own, modes, same) for modes in following[:2])
         following = Between(below, above, following.share)
+    elif isinstance(following, OnEachPath):
+        following = OnEachPath(jnp.where(is_own, following.modes, by_row(same, following.modes)))
     elif following is not None:
-        assert not isinstance(following, OnEachPath)
         following = jnp.where(is_own, following, same)
     return Action(jnp.where(is_own, action.cash, 0), following, action.allowed | ~is_own)
 

@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from ..backend.chunks import Batch
+from ..contracts.terms import Sightings, Way
 from ..models.model import PriceSource
 from ..payoffs.payoff import Barriers
 from ..samplers.draws import Draws, Noise
@@ -34,6 +35,7 @@ class SubSteps(NamedTuple):
     starts: Float[Array, " steps"]
     ends: Float[Array, " steps"]
     prices: Float[Array, "steps assets sides paths"]  # at the ends
+    discounts: Float[Array, "steps ..."]
 
 
 class MeasureChange(eqx.Module):
@@ -59,6 +61,10 @@ class Move(NamedTuple):
     passage: BarrierPassage | None = None  # between continuous barriers
     log_unit: Array | None = None  # the logarithm of the numeraire on arrival
     steps_taken: SubSteps | None = None  # if the interval has observations
+    # A process adds what the contract saw of those steps, its memory before them, and their effect.
+    sightings: Sightings | None = None
+    earlier_memory: Array | None = None
+    way: Way | None = None
 
 
 class Market(eqx.Module):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..backend.loops import unless_idle
 from ..backend.rows import row_max, row_sum, weighted_row_sum
-from ..contracts.bermudan_swaption import BondModel, bond_prices
+from ..models.bonds import BondModel, bond_prices
 from ..support.maths import by_row, safe_log
 from ..support.types import Scalar
 from .market import MeasureChange
@@ -47,8 +47,10 @@ class BondNumeraire(Numeraire, MeasureChange):
     maturity: Float[Array, "..."]
     # That may be found out after compiling. One that is not needed is 1 everywhere.
     is_needed: Bool[Array, "..."]
+    delay: Float[Array, "..."] | None = None  # the time that has passed since it was chosen
 
     def log_value(self, time: Scalar, state: Float[Array, "size *paths"]) -> Float[Array, "*paths"]:
+        time = time if self.delay is None else time + self.delay
         bond = bond_prices(self.model, time, self.maturity[None], state)[0]
         return self.is_needed * safe_log(bond)
 

@@ -7,15 +7,16 @@ from typing import TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..backend.fusion import derivative_in_memory, fetch, unfused
-from ..contracts.terms import Amounts, Terms
-from ..support.maths import by_row
+from ..contracts.action import Action, OnEachPath
+from ..contracts.terms import Amounts, Sightings, Terms, Way
+from ..support.maths import by_row, safe_divide
 from ..support.types import TIME_ROUNDING, Index, Scalar, Tree
 from .brownian_bridge import at_barrier
 from .calendar import Calendar
-from .market import Interval, Market, Move, SubSteps
+from .market import Interval, Market, Move
 from .numeraire import Numeraire
 from .schedule import Schedule
 from .simulation import simulation_of
@@ -40,7 +41,8 @@ class Observation(eqx.Module):
     discount: Array  # back to the date before
     likelihood: Array | None
     survival: Array | None  # the chance that no barrier ends the contract on this step
-    rebate: Array | None  # what reaching a barrier on this step is worth on the date before
+    rebate: Array | None  # what is paid on the way, as at a barrier, valued on the date before
+    next_mode: OnEachPath | None  # the mode that the way leads to, from each on the date before
     is_antithetic: bool = eqx.field(static=True)  # whether there is a second side
 
     @property
@@ -49,9 +51,17 @@ class Observation(eqx.Module):
         weight = jnp.ones(()) if self.likelihood is None else self.likelihood
         return weight if self.survival is None else weight * self.survival
 
+    def carried_back(self, value: Array) -> Array:
+        """What a value on this date is worth on the date before."""
+        return self.discount * self.weight * Action(next_mode=self.next_mode).following(value)
+
+    def arriving(self, position: Array) -> Array:
+        """How much is held in each mode on reaching this date, given that on the date before."""
+        return Action(next_mode=self.next_mode).lead_on(position)
+
     def brought_back(self, value: Array) -> Array:
-        """What a value on this date, and the step to it, are worth on the date before."""
-        worth = self.discount * self.weight * value
+        """`carried_back`, with what is paid on the way."""
+        worth = self.carried_back(value)
         return worth if self.rebate is None else worth + self.rebate
 
 
@@ -84,13 +94,6 @@ class Process(eqx.Module):
     def size(self) -> int:
         return self.market.size + self.memory_size
 
-    @property
-    def observations(self) -> Float[Array, " times"] | None:
-        """The times at which the memory is updated, if they are not the schedule's dates."""
-        if self.terms.observations is None and self.calendar is not None and self.memory_size:
-            return self.calendar.own_dates
-        return self.terms.observations
-
     def start(self, paths: int) -> Float[Array, "size paths"]:
         state = jnp.append(self.market.today(), self.terms.payoff.initial_memory(self.assets))
         return jnp.broadcast_to(state[:, None], (self.size, paths))
@@ -109,7 +112,7 @@ class Process(eqx.Module):
         """Step onto a date from the one before."""
         split, payoff = self.market.size, self.terms.payoff
         sides, barriers = 1 + antithetic, payoff.continuous_barriers()
-        interval = Interval(self.schedule, date, sides, barriers, self.observations)
+        interval = Interval(self.schedule, date, sides, barriers, self.terms.observations)
         change_of_measure = None
         if self.numeraire is not None:
             state = self.numeraire.reined_in(state)
@@ -117,10 +120,9 @@ class Process(eqx.Module):
         move = unfused(
             lambda *a: self.market.move(interval, *a), state[:split], noise, change_of_measure
         )
-        if self.memory_size:
+        if self.memory_size or move.steps_taken is not None:
             shape = self.memory_size, *move.state.shape[1:]
-            memory = self._remembered(date, move, jnp.broadcast_to(state[split:, None], shape))
-            move = move._replace(state=jnp.concatenate([move.state, memory]), steps_taken=None)
+            move = self._watched(date, move, jnp.broadcast_to(state[split:, None], shape))
         return self._in_units(date, state, move)
 
     def arrival(self, date: Index, state: Float[Array, "size paths"]) -> Move:
@@ -129,14 +131,15 @@ class Process(eqx.Module):
         return Move(state[:, None], jnp.ones(()), log_unit=log_unit)
 
     def amounts(self, time: Scalar, move: Move) -> Amounts:
-        amounts = amounts_on(self.terms, self.assets, time, move.state)
+        amounts = amounts_on(self.terms, self.assets, time, move.state, move.way)
         if move.log_unit is None:
             return amounts
         return tuple(amount * jnp.exp(-move.log_unit) for amount in amounts)
 
     def observe(self, features: FeatureMap, date: Index, move: Move) -> Observation:
         time, prices = self.schedule.time(date), move.state[: self.assets]
-        survival, payoff_time = self.terms.payoff.survival(prices), time
+        step_share = jax.lax.stop_gradient(safe_divide(time - self.schedule.time(date - 1), time))
+        survival, payoff_time = self.terms.payoff.survival(prices, step_share), time
         if self.calendar is not None:
             payoff_time, is_own = self.calendar.payoff_time(date), fetch(self.calendar.is_own, date)
             survival = None if survival is None else jnp.where(is_own, survival, 1)
@@ -150,27 +153,30 @@ class Process(eqx.Module):
             move.likelihood,
             survival,
             self._rebate(time, move),
+            move.way and move.way.next_mode,
             is_antithetic=move.state.shape[1] == 2,
         )
 
-    def _remembered(self, date: Index, move: Move, memory: Array) -> Array:
-        """The memory after a move: updated on its date, or else at each observation on the way."""
-        remember, times = self.terms.payoff.remember, self.observations
-        if times is None:
-            return remember(date, self.schedule.time(date), move.state[: self.assets], memory)
-        # An observation belongs to the step that ends on it, however the two were rounded.
-        due = times * (1 - TIME_ROUNDING)
+    def _watched(self, date: Index, move: Move, memory: Array) -> Move:
+        """The market's move, with the contract's part in it."""
+        times, steps, seen, way = self.terms.observations, move.steps_taken, None, Way(memory)
+        if times is not None and steps is not None:
+            # No step ends on today.
+            spot = by_row(self.market.today()[: self.assets], memory) * jnp.ones(memory.shape[1:])
+            today = self.terms.payoff.remember(0, times[0], spot, memory)
+            memory = jnp.where((date == 0) & (times[0] == 0), today, memory)
+            seen = Sightings(observation_numbers(times, steps.starts, steps.ends), *steps[1:])
+            way = self.terms.watch(seen, memory)
+        later = self._remembered(date, move.state[: self.assets], way.memory)
+        state = jnp.concatenate([move.state, later])
+        return move._replace(state=state, sightings=seen, earlier_memory=memory, way=way)
 
-        def visit(memory: Array, step: SubSteps) -> tuple[Array, None]:
-            before, after = ((due <= time).sum() for time in (step.starts, step.ends))
-            updated = remember(before, step.ends, step.prices, memory)
-            return jnp.where(after > before, updated, memory), None
-
-        # No step ends on today.
-        spot = by_row(self.market.today()[: self.assets], memory) * jnp.ones_like(memory[:1])
-        today = remember(0, times[0], spot, memory)
-        memory = jnp.where((date == 0) & (times[0] == 0), today, memory)
-        return jax.lax.scan(visit, memory, move.steps_taken)[0]
+    def _remembered(self, date: Index, prices: Array, memory: Array) -> Array:
+        time = self.schedule.time(date)
+        if self.calendar is None:
+            return self.terms.remember(date, time, prices, memory)
+        number, is_own = fetch((self.calendar.numbers, self.calendar.is_own), date)
+        return jnp.where(is_own, self.terms.remember(number, time, prices, memory), memory)
 
     def _log_unit(self, date: Index, state: Array) -> Array:
         """A numeraire belongs to a date, as a fit does, and does not move with its time."""
@@ -191,7 +197,7 @@ class Process(eqx.Module):
 
     def _rebate(self, time: Scalar, move: Move) -> Array | None:
         if move.passage is None or not self.terms.pays_at_barrier:
-            return None
+            return move.way and move.way.cash
         prices, rest = move.state[: self.assets], move.state[self.assets :]
         barriers, rebate = self.terms.payoff.continuous_barriers(), jnp.zeros(())
         for (side, level), touch in zip(barriers.items(), move.passage.touches, strict=True):
@@ -221,11 +227,22 @@ class Process(eqx.Module):
         return max(at_one_date, max(whole_path, functions) // _STREAMED_SHARE)
 
 
-def amounts_on(terms: Terms, assets: int, time: Scalar, state: Array) -> Amounts:
-    """What the terms read off a process's state."""
+def amounts_on(
+    terms: Terms, assets: int, time: Scalar, state: Array, way: Way | None = None
+) -> Amounts:
+    """What the terms read off a process's state, and off the way that led to it."""
     memory = state[len(state) - len(terms.payoff.initial_memory(assets)) :]
     amounts = terms.amounts(time, state[:assets], memory)
+    if terms.recalls:
+        amounts += tuple(memory if way is None else way.memory)
     return tuple(jnp.broadcast_to(amount, state.shape[1:]) for amount in amounts)
+
+
+def observation_numbers(times: Array, starts: Array, ends: Array) -> Int[Array, " steps"]:
+    """The index among `times` of each step's end, however the two were rounded; or else -1."""
+    due = times * (1 - TIME_ROUNDING)
+    before, after = ((due <= edges[:, None]).sum(1, jnp.int32) for edges in (starts, ends))
+    return jnp.where(after > before, before, -1)
 
 
 def count_features(features: FeatureMap, assets: int, state_size: int) -> int:

@@ -1,5 +1,6 @@
 """The market of paths that were simulated elsewhere."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from ..backend.chunks import Batch
 from ..market.curve import integral
 from ..models.paths import Paths
 from ..samplers.draws import Draws, Noise
+from ..support.checks import with_fields
 from ..support.types import Scalar
 from .market import PILOT_PATHS, Interval, Market, MeasureChange, Move, SubSteps
 from .schedule import Schedule
@@ -33,6 +35,14 @@ class Recording(Market):
         return Recording(
             paths, paths.assets, paths.assets, **unknown, first_row=first_row, rows=rows
         )
+
+    @staticmethod
+    def with_whole_state(paths: Paths, assets: int) -> "Recording":
+        """All the rows. Columns past this many are the model's other state."""
+        if paths._other_state is not None:
+            values = jnp.concatenate([paths.values, paths._other_state], -1)
+            paths = with_fields(paths, values=values, _other_state=None)
+        return dataclasses.replace(Recording.of(paths, 0, len(paths.values)), assets=assets)
 
     @property
     def most_paths(self) -> int:
@@ -59,8 +69,11 @@ class Recording(Market):
             return move
         start = schedule.time(date - 1)
         ends = jnp.clip(interval.observations, start, time)
-        prices = jax.vmap(self._prices, (0, None))(ends, noise)[:, :, None]
-        return move._replace(steps_taken=SubSteps(jnp.append(start, ends[:-1]), ends, prices))
+        prices = jax.vmap(self._prices, (0, None))(ends, noise)[:, : self.assets, None]
+        to_ends = jax.vmap(self._discount_to, (0, None))(ends, noise) / earlier
+        discounts = to_ends / jnp.concatenate([jnp.ones_like(to_ends[:1]), to_ends[:-1]])
+        starts = jnp.append(start, ends[:-1])
+        return move._replace(steps_taken=SubSteps(starts, ends, prices, discounts))
 
     def final_prices(self, schedule: Schedule, spread: float) -> Float[Array, "assets paths"]:
         return self._prices(schedule.horizon, self.pilot_noise(PILOT_PATHS, spread)(0))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..backend.chunks import Batch
 from ..backend.device import on_cpu
-from ..backend.fusion import in_memory, unfused
+from ..backend.fusion import in_memory, out_of_place
 from ..backend.loops import anywhere, redone, unless_idle
 from ..backend.rows import row_sum, weighted_row_sum
 from ..models.correlation import CorrelationRoot
@@ -33,6 +33,9 @@ from .schedule import Schedule
 # A step of no length is asked of the model as one of this share of a year, or of its start if
 # that is later, and then dropped. Its own derivative would hold 1 / sqrt(0).
 _STAND_IN_LENGTH = 2.0**-10
+# Past so many steps to a date, and so many in all, a construction of every step would cost more
+# than the paths do. It then shapes them on the dates alone.
+_FEW_STEPS, _MANY_STEPS = 16, 320
 
 
 class ExtraSteps(NamedTuple):
@@ -80,8 +83,10 @@ class Simulation(Market):
         return self.model.initial_state()
 
     def draws_for(self, draws: Draws, dates: int, length: int) -> Draws:
-        matrix = draws.sampler.construction_matrix(dates * self.substeps, length * self.substeps)
-        return dataclasses.replace(draws, construction=matrix)
+        is_long = length > 1 and self.substeps > _FEW_STEPS and length * self.substeps > _MANY_STEPS
+        each = 1 if is_long else self.substeps
+        matrix = draws.sampler.construction_matrix(dates * each, length * each)
+        return dataclasses.replace(draws, construction=matrix, constructs_totals=is_long)
 
     def noise(self, draws: Draws, batch: Batch, first: int, steps: int) -> Noise:
         return draws.by_step(batch, first, steps, self.substeps, self.factors)
@@ -153,13 +158,13 @@ class Simulation(Market):
         steps = starts, ends, noise, shifts
         if len(starts) == 1:
             state, (discount, numeraire_ratio, way, prices) = substep(state, select(steps, 0))
-            prices = select(prices, None)
+            prices, discounts = select((prices, discount), None)
         else:
-            state, results = lax.scan(functools.partial(unfused, substep), state, steps)
-            *factors, ways, prices = results
-            discount, numeraire_ratio = jax.tree.map(lambda factor: factor.prod(0), factors)
+            state, results = lax.scan(functools.partial(out_of_place, substep), state, steps)
+            discounts, ratios, ways, prices = results
+            discount, numeraire_ratio = jax.tree.map(lambda x: x.prod(0), (discounts, ratios))
             way = ways and ways.joined()
-        steps_taken = None if prices is None else SubSteps(starts, ends, prices)
+        steps_taken = None if prices is None else SubSteps(starts, ends, prices, discounts)
         move = Move(state, discount, None, numeraire_ratio, way, steps_taken=steps_taken)
         if shifts is None:
             return move

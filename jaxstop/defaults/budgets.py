@@ -39,6 +39,8 @@ _VALUATION_PATHS = (2**17, 2**20)
 _OUTER_PATHS = (256, 2048)
 # A derivative is noisier than a price, and the lower bound's error is most of a bracket's width.
 _GREEKS_FACTOR, _MOST_GREEKS_PATHS = 2, 2**19
+# Few paths lie next to a jump, and they carry much of the derivative.
+_JUMPS_FACTOR, _MOST_PATHS_WITH_JUMPS = 2, 2**22
 # A price loses the square of a policy's noise, but vega and rho carry all of it.
 _GREEKS_FITTING_FACTOR = 4
 _BOUND_FACTOR, _MOST_BOUND_PATHS = 4, 2**21
@@ -87,12 +89,19 @@ class _CashFlowBudget(NamedTuple):
 
 _CASH_FLOW_FIT = _CashFlowBudget(2**19, 5e7, 2.5e8)
 _CASH_FLOW_VALUATION = _CashFlowBudget(2**23, 7.5e8, 6e8)
+# Where nobody decides there is no fit, and so no control variate.
+_UNCONTROLLED_VALUATION = _CashFlowBudget(2**24, 1.5e9, 6e8)
 _FEWEST_PATHS = 2**14
+# A step that is only watched is this many times as quick as one onto a date.
+_WATCHED_PER_STEP = 4
 
 
 def _step_work(process: Process) -> int:
     """The work of one date on one path, in units of about one asset's step."""
-    return 1 + process.terms.modes + process.market.work_per_step
+    steps = process.market.work_per_step
+    if process.terms.functions_read_modes and process.terms.observations is not None:
+        steps = math.ceil(steps / _WATCHED_PER_STEP)
+    return 1 + process.terms.modes + steps
 
 
 def _choices(process: Process) -> int:
@@ -114,7 +123,10 @@ def _amounts(process: Process) -> int:
     if process.terms.is_option:
         return 1
     amounts = functools.partial(amounts_on, process.terms, process.assets)
-    return len(jax.eval_shape(amounts, example(), example(process.size, 1)))
+    count = len(jax.eval_shape(amounts, example(), example(process.size, 1)))
+    # What is watched between two dates may lead each mode to another, and pay something.
+    is_watched = process.terms.functions_read_modes and process.terms.observations is not None
+    return count + 2 * process.terms.modes * is_watched
 
 
 def _is_noisy(process: Process) -> bool:
@@ -170,11 +182,18 @@ def valuation_paths(process: Process) -> int:
     if suits_network(process):
         steps = min(steps, _NETWORK_VALUATION_WORK / (_step_work(process) + _NETWORK_WORK))
     paths = _power_of_two(steps / process.schedule.length, _VALUATION_PATHS)
-    return _for_cash_flows(process, paths, _CASH_FLOW_VALUATION, _FEWEST_PATHS)
+    budget = _CASH_FLOW_VALUATION if process.terms.deciders else _UNCONTROLLED_VALUATION
+    return _for_cash_flows(process, paths, budget, _FEWEST_PATHS)
 
 
-def greeks_paths(process: Process) -> int:
-    return min(_GREEKS_FACTOR * valuation_paths(process), _MOST_GREEKS_PATHS)
+def greeks_paths(process: Process, has_jumps: bool = False) -> int:
+    usual = min(_GREEKS_FACTOR * valuation_paths(process), _MOST_GREEKS_PATHS)
+    if not has_jumps:
+        return usual
+    wanted = _VALUATION_WORK / (process.schedule.length * _step_work(process))
+    return _power_of_two(
+        min(wanted, _JUMPS_FACTOR * valuation_paths(process)), (usual, _MOST_PATHS_WITH_JUMPS)
+    )
 
 
 def book_paths(processes: Sequence[Process], for_greeks: bool) -> int:

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from ..backend.compilation import compiled
 from ..backend.staging import staged_in
-from ..contracts.bermudan_swaption import BondModel, bond_prices
 from ..core.numeraire import BondNumeraire, Numeraire, PowerNumeraire
 from ..core.process import Process
+from ..models.bonds import BondModel, bond_prices
 from ..models.model import Model, PriceSource
 from ..models.staged import built_in
 from ..support.arrays import concrete, is_traced

@@ -7,8 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..backend.comparisons import jumping_functions, sites_of
 from ..backend.compilation import compiled
+from ..backend.staging import staged_in
 from ..contracts.richardson import LEAST_STEPS_FOR_THREE_GRIDS
+from ..contracts.terms import Terms
 from ..core.process import Process, amounts_on
 from ..core.schedule import schedule_of
 from ..core.simulation import ExtraSteps, Simulation
@@ -35,6 +38,8 @@ _ROUNDINGS = 4
 def extrapolates_at_a_corner(problem: Problem) -> EitherArray:
     """Whether the value is extrapolated over grids of dates, and its payoff has a corner."""
     terms = problem.terms
+    if not terms.is_probed:  # The weights for a corner also serve where there is none.
+        return np.array(terms.grids > 1)
     extrapolates = terms.grids > 1 and len(problem.dates) > LEAST_STEPS_FOR_THREE_GRIDS
     if extrapolates and not terms.is_smooth and not terms.payoff.reads_every_date:
         return has_corner(stop_gradient(problem.valuation))
@@ -115,7 +120,25 @@ def payoff_jumps(process: Process) -> Scalar:
 
 
 def jumps_in(problem: Problem) -> Scalar:
-    """1 if the payoff is discontinuous, and otherwise 0."""
-    if not problem.terms.is_smooth:
+    """1 if the contract's cash is discontinuous in the prices, and otherwise 0."""
+    terms = problem.valuation.terms
+    if problem.terms.is_smooth:
+        return to_device(np.zeros(()))
+    if terms.is_probed:
         return payoff_jumps(stop_gradient(problem.valuation))
-    return to_device(np.zeros(()))
+    return to_device(np.array(float(bool(jumping_functions(terms)) or not shows_all_jumps(terms))))
+
+
+def counts_crossings(problem: Problem) -> bool:
+    """Whether it may jump, and every jump is at a margin that can be measured."""
+    terms = problem.valuation.terms
+    return not problem.terms.is_smooth and shows_all_jumps(terms) and bool(jumping_functions(terms))
+
+
+def missed_jumps_in(problem: Problem) -> Scalar:
+    """`jumps_in`, for a derivative that counts the paths which cross where it can."""
+    return to_device(np.zeros(())) if counts_crossings(problem) else jumps_in(problem)
+
+
+def shows_all_jumps(terms: Terms) -> bool:
+    return terms.shows_its_jumps and all(sites_of(x).are_all for x in staged_in(terms))

@@ -8,13 +8,18 @@ from collections.abc import Mapping
 from typing import NoReturn
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from ..backend.user_code import as_tree
 from ..contracts.contract import SelfContained
+from ..contracts.seasoned import Seasoned
+from ..contracts.sheets.expressions import Expression
+from ..contracts.sheets.outline import outline
+from ..contracts.sheets.sheet_terms import SheetTerms
+from ..contracts.sheets.term_sheet import TermSheet
 from ..contracts.terms import Terms
-from ..models.model import Model
 from ..payoffs.accumulator import Accumulator
 from ..payoffs.payoff import Payoff
 from ..regression.bases.hermite import Hermite
@@ -71,13 +76,35 @@ def _with_code(policy: Policy, contract: object) -> Terms:
     saved = policy._terms
     if contract is None:
         return saved
-    require_type("contract", contract, SelfContained, "a Stopping, CallableNote or CustomContract")
+    if isinstance(contract, Seasoned):
+        contract = contract.remainder
+    if isinstance(contract, TermSheet) and isinstance(saved, SheetTerms):
+        return _with_clauses(saved, contract)
+    wanted = (
+        "the TermSheet, Stopping, CallableNote or CustomContract that the policy was fitted for"
+    )
+    require_type("contract", contract, SelfContained, wanted)
     assert isinstance(contract, SelfContained)
     given = contract.terms_on(policy.assets)
-    forms = [(type(x), x.modes, x.action_count, x.issuer_decides) for x in (given, saved)]
+    forms = [(type(x), x.modes, x.action_count, x.deciders) for x in (given, saved)]
     if forms[0] != forms[1] or contract.dates.shape != policy.dates.shape:
         raise ValueError("contract must be the one that the policy was fitted for.")
     return given
+
+
+def _with_clauses(saved: SheetTerms, sheet: TermSheet) -> SheetTerms:
+    given = {x.label: x.value for entry in outline(sheet) for x in entry.expressions.values()}
+
+    def with_code(node: PyTree) -> PyTree:
+        if not isinstance(node, Expression) or not callable(node.value):
+            return node
+        if not callable(given.get(node.label)):
+            raise ValueError(
+                f"contract must be the sheet of the policy; it differs in {node.label}."
+            )
+        return dataclasses.replace(node, value=given[node.label])
+
+    return jax.tree.map(with_code, saved, is_leaf=lambda node: isinstance(node, Expression))
 
 
 def _linear_fits(policy: Policy) -> PyTree:
@@ -110,8 +137,8 @@ def _encode(value: object, arrays: Arrays) -> PyTree:
     fields = {}
     for field, attribute in RECORDS[name].attributes.items():
         item = getattr(value, attribute)
-        is_built_in_model = isinstance(item, Model) and type(item) in _NAMES
-        is_code = (name, field) in USER_CODE and not is_built_in_model
+        is_plain = item is None or eqx.is_array(item) or type(item) in _NAMES
+        is_code = (name, field) in USER_CODE and not is_plain
         fields[field] = {"supplied": field} if is_code else _encode(item, arrays)
     return {"class": name, "fields": fields}
 

@@ -58,9 +58,9 @@ def load(
     - `path`: a file written by `save`, in this release or an earlier one.
     - `features`, `basis`: your own functions, if the policy was fitted with any.
     - `payoff`: your own payoff. It is needed only for queries; the verbs use the contract's.
-    - `model`: your own model under a swaption, likewise needed only to query the policy.
-    - `contract`: in place of `payoff`, a `Stopping` or a `CallableNote` that holds your own
-      functions, or a `CustomContract`.
+    - `model`: your own model of bond prices, likewise needed only to query the policy.
+    - `contract`: in place of `payoff`, a `TermSheet`, a `Stopping` or a `CallableNote` that holds
+      your own functions, or a `CustomContract`.
 
     **Returns:** the `Policy`.
     """

@@ -16,6 +16,13 @@ from ..contracts.callable_note import IssuersCall
 from ..contracts.custom_contract import CustomTerms
 from ..contracts.inventory.trades import Inventory, Trades
 from ..contracts.richardson import RichardsonGrids
+from ..contracts.sheets.expressions import Deferred, Expression, Recovery
+from ..contracts.sheets.rules import Departure, Payment, Update
+from ..contracts.sheets.sheet_terms import Remembered, SheetTerms
+from ..contracts.sheets.timeline import Timetable
+from ..contracts.sheets.track_forms import TrackForm
+from ..contracts.sheets.tracks import Tracks
+from ..contracts.sheets.view import RatesAndCredit
 from ..contracts.stopping import ForcedStop
 from ..contracts.swing import ObligedExercise, RepeatedExercise
 from ..contracts.terms import SingleExercise
@@ -24,11 +31,13 @@ from ..lattice.lattice import Lattice, Table
 from ..market.curve import Curve
 from ..methods.decision_rule import FitsByDate
 from ..methods.longstaff_schwartz import LongstaffSchwartz
+from ..methods.no_regression import NoRegression
 from ..methods.quadrature import Quadrature
 from ..methods.tsitsiklis_van_roy import TsitsiklisVanRoy
+from ..models.bonds import KnownRates
 from ..models.hull_white import HullWhite
 from ..models.libor_market import LiborMarket
-from ..models.model import AssetMoments
+from ..models.model import AssetMoments, Default
 from ..payoffs.accumulator import Accumulator
 from ..payoffs.function_payoff import FunctionPayoff
 from ..payoffs.knock_out import Forfeitable, KnockOut
@@ -43,11 +52,12 @@ from ..payoffs.multi_asset import (
 )
 from ..payoffs.payoff import Constant, Spot
 from ..payoffs.running_average import RunningAverage
+from ..payoffs.under_way import UnderWay
 from ..payoffs.vanilla import Call, Put
 from ..regression.bases.function_basis import FunctionBasis
 from ..regression.bases.hermite import Hermite
 from ..regression.bases.spline import Spline
-from ..regression.features.features import FunctionFeatures, LogPrices, RawPrices, Tempered
+from ..regression.features.features import FunctionFeatures, Later, LogPrices, RawPrices, Tempered
 from ..regression.features.summaries import (
     BasketMoments,
     Largest,
@@ -86,18 +96,21 @@ class Record(NamedTuple):
 
 
 _METHOD = "regression basis paths features sampler control importance correct_boundary"
+_RULE = "column phase is_watched"
 
 RECORDS = {
     # The policy.
     "Policy": Record(
-        Policy, "method dates status _terms _learnt=_fits _price_range assets state_size _numeraire"
+        Policy,
+        "method dates status _terms _learnt=_fits _price_range assets state_size _numeraire "
+        "_places",
     ),
     "Status": Record(Status, "failed reasons doubts"),
     "Learnt": Record(FitsByDate, "fits corrections"),
     "Numeraire": Record(
         PowerNumeraire, "constant log_weights powers joint_powers inverse_ceilings is_needed"
     ),
-    "BondNumeraire": Record(BondNumeraire, "model maturity is_needed"),
+    "BondNumeraire": Record(BondNumeraire, "model maturity is_needed delay"),
     "LinearFit": Record(
         LinearFit, "standardization coefficients payoff_share degenerate in_the_money"
     ),
@@ -112,6 +125,7 @@ RECORDS = {
     "LongstaffSchwartz": Record(LongstaffSchwartz, _METHOD),
     "TsitsiklisVanRoy": Record(TsitsiklisVanRoy, _METHOD),
     "Quadrature": Record(Quadrature, "points"),
+    "NoRegression": Record(NoRegression),
     "LeastSquares": Record(LeastSquares, "in_the_money dispersion residual_passes clip"),
     "PseudoRegression": Record(
         PseudoRegression, "measure gram sample_gram residual_passes in_the_money reuse clip"
@@ -136,6 +150,7 @@ RECORDS = {
     "Underlying": Record(Underlying, "payoff log"),
     "FunctionFeatures": Record(FunctionFeatures, "function"),
     "Suggested": Record(Suggested, "function state_size"),
+    "Later": Record(Later, "features delay"),
     "Tempered": Record(Tempered, "features centre inverse_scale"),
     "Overview": Record(NetworkFeatures, "summary leaders combinations state_size log"),
     "Leaders": Record(Leaders, "sign moments count"),
@@ -160,8 +175,9 @@ RECORDS = {
     "Accumulator": Record(Accumulator, "payoff update initial"),
     "RunningAverage": Record(RunningAverage, "payoff"),
     "KnockOut": Record(KnockOut, "payoff upper lower continuous"),
+    "UnderWay": Record(UnderWay, "payoff elapsed dates_seen memory is_watching"),
     "Forfeitable": Record(Forfeitable, "payoff"),
-    "SwapValue": Record(SwapValue, "swaption model"),
+    "SwapValue": Record(SwapValue, "swaption model fixing"),
     "BermudanSwaption": Record(
         BermudanSwaption, "fixed_rate dates maturity payer notional periods accruals"
     ),
@@ -176,7 +192,7 @@ RECORDS = {
     "IssuersCall": Record(
         IssuersCall, "payoff floating_coupon coupons call_prices may_call watched_times"
     ),
-    "CustomTerms": Record(CustomTerms, "payoff table dates mode_count count minimize"),
+    "CustomTerms": Record(CustomTerms, "payoff table dates mode_count count minimize first_mode"),
     "Inventory": Record(
         Inventory, "payoff levels trades is_split may_always_stay searches unit_earned"
     ),
@@ -185,7 +201,22 @@ RECORDS = {
         "volumes next_modes shares allowed earned rising_cost falling_cost "
         "last_modes is_open wider",
     ),
+    # The terms of a term sheet.
+    "SheetTerms": Record(SheetTerms, "payoff rules tracks dates watched market watched_tracks"),
+    "Remembered": Record(Remembered, "initial last_payment"),
+    "Payment": Record(Payment, f"{_RULE} amount"),
+    "Update": Record(Update, f"{_RULE} name update"),
+    "Departure": Record(Departure, f"{_RULE} when pays decider is_anytime enters inner"),
+    "Expression": Record(Expression, "label value"),
+    "Deferred": Record(Deferred, "label value paid"),
+    "Recovery": Record(Recovery, "label value other_ends is_start"),
+    "Tracks": Record(Tracks, "forms initial today grids mode_names"),
+    "TrackForm": Record(TrackForm, "name kind shape reads span branches"),
+    "Timetable": Record(Timetable, "times own_times indices is_due"),
+    "RatesAndCredit": Record(RatesAndCredit, "bonds default"),
+    "Default": Record(Default, "intensity stock_loss"),
     # Models, where a payoff or a numeraire needs their bond prices.
+    "KnownRates": Record(KnownRates, "rate"),
     "Curve": Record(Curve, "times values"),
     "HullWhite": Record(HullWhite, "rate mean_reversion volatility correlation"),
     "LiborMarket": Record(
@@ -203,7 +234,11 @@ USER_CODE = {
     ("Accumulator", "update"): "payoff",
     ("SwapValue", "model"): "model",
     ("CustomTerms", "table"): "contract",
+    ("Expression", "value"): "contract",
+    ("Deferred", "value"): "contract",
+    ("Recovery", "value"): "contract",
+    ("RatesAndCredit", "bonds"): "model",
 }
 
 # These records may hold several functions, so all their code comes from the argument `contract`.
-SUPPLIED_WHOLE = "ForcedStop", "IssuersCall", "CustomTerms"
+SUPPLIED_WHOLE = "ForcedStop", "IssuersCall", "CustomTerms", "Expression", "Deferred", "Recovery"

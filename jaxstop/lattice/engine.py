@@ -14,16 +14,19 @@ from ..contracts.contract import Book, Contract
 from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
 from ..models.volatility import with_volatility
+from ..problem import Problem
 from ..results.books import Policies
 from ..results.estimate import Estimate
 from ..results.greeks import Greeks
 from ..results.implied_volatility import ImpliedVolatility
 from ..results.policy import Policy
 from ..results.price import Price
+from ..results.status import Status
 from ..support.arrays import namespace, stop_gradient
 from ..support.host import numpy_call, numpy_unless_traced
 from ..support.types import EitherArray, Tree
 from .books import Job, for_each, for_one
+from .cash_flows import cash_flows_on_lattice
 from .greeks import greeks_alone, greeks_with_policy
 from .implied_volatility import implied_on_lattice
 from .price import fit_on_lattice, price_alone, price_with_policy
@@ -57,6 +60,9 @@ class LatticeEngine:
         total = _total(result, positions)
         policies = self._policies(model, book, volatilities)
         return dataclasses.replace(result, total=total, policies=policies)
+
+    def cash_flows(self, model: PriceSource, sheet: Contract) -> tuple[Problem, Estimate, Status]:
+        return cash_flows_on_lattice(self.method, model, sheet)
 
     def implied_volatility(self, model: Model, book: Book, quotes: Array) -> ImpliedVolatility:
         if isinstance(book, Contract):

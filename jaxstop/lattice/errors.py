@@ -1,13 +1,12 @@
 """The error of a figure on the lattice, which a coarser sweep shows, and its status."""
 
 import numpy as np
-from jaxtyping import Float
 
 from ..contracts.richardson import GRIDS_APART, Extrapolation
 from ..results.estimate import Estimate
 from ..results.status import Status
 from ..support.arrays import namespace, real, stop_gradient
-from ..support.types import EitherArray, Values
+from ..support.types import EitherArray, Scalar
 from .sweeps import Sweep
 
 # Rounding adds up to this many roundings of a figure, and this many of the sums that cancel in it.
@@ -27,11 +26,12 @@ def with_failures(given: Status, sweep: Sweep) -> Status:
     )
 
 
-def extrapolated(values: Float[Values, " rows"], weights: Values) -> Values:
-    """More chances to exercise are never worth less."""
-    gaps = values[: len(weights)] - values[1 : len(weights) + 1]
-    lost = (weights * gaps).sum()
-    return values[0] + namespace(lost).where(lost < 0, 0, lost)
+def extrapolated(sweep: Sweep, weights: EitherArray) -> Scalar:
+    """More chances to exercise an option are never worth less."""
+    values = sweep.values
+    lost = (weights * (values[: len(weights)] - values[1 : len(weights) + 1])).sum()
+    xp = namespace(lost)
+    return xp.asarray(values[0] + xp.where((lost < 0) & sweep.is_option, 0, lost))
 
 
 def with_lattice_error(

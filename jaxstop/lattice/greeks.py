@@ -89,7 +89,7 @@ def _first_order(
         process = moved(parameters, elapsed).with_grids(scheme.process.terms.grids)
         bumped = settings._replace(bump=bump)
         sweep, _ = backward(dataclasses.replace(scheme, process=process), bumped)
-        return extrapolated(sweep.values, weights), sweep
+        return extrapolated(sweep, weights), sweep
 
     zero = jnp.zeros(())
     return jax.value_and_grad(value, (0, 1, 2), has_aux=True)(zero, zero, parameters)
@@ -129,7 +129,7 @@ def _in_spot_twice(scheme: Scheme, settings: SweepSettings, extrapolation: Extra
     def values(bump: Scalar) -> tuple[_Gamma, tuple[Sweep, Table]]:
         sweep, table = backward(scheme, settings._replace(bump=bump))
         both = extrapolation.weights, extrapolation.rougher
-        return _Gamma(*(extrapolated(sweep.values, weights) for weights in both)), (sweep, table)
+        return _Gamma(*(extrapolated(sweep, weights) for weights in both)), (sweep, table)
 
     def slopes(function: Callable[[Scalar], tuple], bump: Scalar) -> tuple:
         return jax.jvp(function, (bump,), (jnp.ones(()),), has_aux=True)[1:]

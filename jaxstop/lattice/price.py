@@ -10,13 +10,13 @@ from jaxtyping import Array
 from ..backend.compilation import compiled
 from ..backend.loops import each
 from ..backend.user_code import has_user_code
-from ..contracts.contract import Contract, Dated
+from ..contracts.contract import Contract
 from ..contracts.richardson import Extrapolation, lattice_extrapolation
-from ..defaults.smoothness import extrapolates_at_a_corner, jumps_in
+from ..defaults.smoothness import extrapolates_at_a_corner, missed_jumps_in
 from ..methods.decision_rule import FitsByDate
 from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
-from ..problem import Problem, StepRequirements
+from ..problem import MAX_MODES, Problem, Requirements
 from ..results.estimate import Estimate
 from ..results.policy import Policy
 from ..results.price import Price
@@ -71,13 +71,15 @@ def _has_one_shape(model: PriceSource, contract: Contract) -> bool:
     Posing the problem takes longer than solving it, and can then be compiled too.
     """
     is_exact = isinstance(model, Model) and model.max_step is None
-    return is_exact and not isinstance(contract, Dated) and not has_user_code((model, contract))
+    has_one_shape = isinstance(contract, Contract) and contract._has_one_shape
+    return is_exact and has_one_shape and not has_user_code((model, contract))
 
 
 def posed(
     model: PriceSource, contract: Contract, method: Quadrature, least_steps: int = 1
 ) -> tuple[Problem, Scheme, Extrapolation]:
-    problem = Problem.of(model, contract, StepRequirements(least_steps, isolates_dividends=True))
+    requirements = Requirements(least_steps, isolates_dividends=True, most_modes=MAX_MODES)
+    problem = Problem.of(model, contract, requirements)
     scheme = Scheme.of(problem, method)
     has_corner = extrapolates_at_a_corner(problem)
     return problem, scheme, lattice_extrapolation(scheme.process.terms.grids, has_corner)
@@ -128,7 +130,7 @@ def _price_from(fine: Sweep, coarse: Sweep, extrapolation: Extrapolation, given:
     """Without the policy. `given` is the status of the inputs."""
 
     def figures(sweep: Sweep, weights: Array) -> Array:
-        value, european = extrapolated(sweep.values, weights), sweep.values[-1]
+        value, european = extrapolated(sweep, weights), sweep.values[-1]
         return namespace(sweep).stack([value, european, value - european])
 
     best, rougher = figures(fine, extrapolation.weights), figures(fine, extrapolation.rougher)
@@ -141,10 +143,10 @@ def _price_from(fine: Sweep, coarse: Sweep, extrapolation: Extrapolation, given:
 
 
 def _finished(result: Price, problem: Problem) -> Price:
-    """A jump is no obstacle to a derivative in the model. One in the payoff would miss it."""
+    """A jump is no obstacle to a derivative in the model. One in the payoff must locate it."""
     result = result._with_european(problem.terms.has_european)
     inputs = traced_reals(problem.valuation.terms)
     if not inputs or problem.terms.is_smooth:
         return result
-    zero = first_order(to_device(np.zeros(())), jumps_in(problem), inputs)
+    zero = first_order(to_device(np.zeros(())), missed_jumps_in(problem), inputs)
     return eqx.tree_at(Price._values, result, replace_fn=lambda value: value + zero)

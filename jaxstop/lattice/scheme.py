@@ -9,10 +9,13 @@ import jax
 import jax.numpy as jnp
 
 from ..contracts.richardson import LEAST_STEPS_FOR_THREE_GRIDS, MOST_GRIDS
-from ..core.process import Process
+from ..core.process import Process, observation_numbers
 from ..core.simulation import Simulation
+from ..defaults.smoothness import shows_all_jumps
 from ..methods.quadrature import Quadrature
-from ..problem import Problem
+from ..problem import MAX_MODES, Problem
+from ..support.derivatives import traced_reals
+from .decisions import Reading
 from .layout import SweepSettings, today_lattice
 from .steps import Convolution, DirectSum, Step, Stepper
 
@@ -23,8 +26,10 @@ _POINTS = 160
 _FINEST_FOR_KINKS = 2
 # A lattice must hold the jumps, and still resolve the diffusion between them.
 _TIMES_AS_MANY_FOR_JUMPS = 3
-# A cell's parts under a barrier on the dates, and under a payoff that may jump.
-_PARTS_AT_A_BARRIER, _PARTS_FOR_ANY_PAYOFF = 15, 63
+# A cell's parts under jumps that are placed by their margins, and under a payoff of any kind.
+_PARTS_AT_A_KNOWN_PLACE, _PARTS_FOR_ANY_PAYOFF = 15, 63
+# Observations are many, and have no exercise boundary to resolve.
+_WATCHED_PARTS = 5
 
 
 class Scheme(eqx.Module):
@@ -37,6 +42,12 @@ class Scheme(eqx.Module):
     # Whether it is differentiated in today's price alone. No value depends on that once the price
     # is random, so most of the derivative need not be compiled.
     only_spot_moves: bool = eqx.field(static=True, default=False)
+    terms_move: bool = eqx.field(static=True, default=False)  # see `Reading`
+
+    @property
+    def reading(self) -> Reading:
+        watched = _WATCHED_PARTS if self.parts == _PARTS_AT_A_KNOWN_PLACE else self.parts
+        return Reading(self.parts, watched, not self.only_spot_moves, self.terms_move)
 
     @staticmethod
     def of(problem: Problem, method: Quadrature) -> "Scheme":
@@ -49,13 +60,18 @@ class Scheme(eqx.Module):
         assert isinstance(market, Simulation)
         if len(problem.dates) > LEAST_STEPS_FOR_THREE_GRIDS:
             process = process.with_grids(MOST_GRIDS)
-        parts = _PARTS_AT_A_BARRIER if payoff.dated_barriers() else 1
-        parts = parts if problem.terms.is_smooth else _PARTS_FOR_ANY_PAYOFF
+        parts = _PARTS_AT_A_KNOWN_PLACE if payoff.dated_barriers() else 1
+        if not problem.terms.is_smooth:
+            is_known = not process.terms.is_probed and shows_all_jumps(process.terms)
+            parts = _PARTS_AT_A_KNOWN_PLACE if is_known else _PARTS_FOR_ANY_PAYOFF
+        terms_move = parts > 1 and bool(traced_reals(process.terms))
         if not market.has_normal_steps or payoff.continuous_barriers():
-            return Scheme(process, DirectSum, method.points or _POINTS, parts)
-        steps = process.schedule.length * market.equal_steps
+            return Scheme(
+                process, DirectSum, method.points or _POINTS, parts, terms_move=terms_move
+            )
+        steps = process.schedule.length * market.equal_steps + _observations(process)
         points = _points_for(steps, market.model._has_jumps, values_may_jump=parts > 1)
-        return Scheme(process, Convolution, method.points or points, parts)
+        return Scheme(process, Convolution, method.points or points, parts, terms_move=terms_move)
 
     def laid_out(self, settings: SweepSettings) -> tuple[Stepper, Step]:
         """The steps, with an axis for the dates and one for the steps that lead to each."""
@@ -63,7 +79,7 @@ class Scheme(eqx.Module):
         assert isinstance(market, Simulation)
         equal_steps = max(market.equal_steps, round(self.stepper.least_steps / schedule.length))
         market = dataclasses.replace(market, equal_steps=equal_steps)
-        count = schedule.length * equal_steps
+        count = schedule.length * equal_steps + _observations(self.process)
         stepper = self.stepper(market, self.process.terms, self.points, count, self.only_spot_moves)
         starts, ends = jax.vmap(functools.partial(market.grid, schedule))(
             jnp.arange(schedule.length)
@@ -78,7 +94,13 @@ class Scheme(eqx.Module):
         )
         steps = Step(starts.ravel(), ends.ravel(), before, after)
         steps = steps._replace(law=jax.vmap(stepper.law)(steps))
+        if (watched := self.process.terms.observations) is not None:
+            steps = steps._replace(observation=observation_numbers(watched, *steps[:2]))
         return stepper, jax.tree.map(lambda x: x.reshape(*starts.shape, *x.shape[1:]), steps)
+
+
+def _observations(process: Process) -> int:
+    return 0 if process.terms.observations is None else len(process.terms.observations)
 
 
 def _points_for(steps: int, prices_jump: bool, values_may_jump: bool) -> int:
@@ -99,7 +121,10 @@ def _obstacle(process: Process) -> str | None:
     if market.size > 1:
         return f"the model's state has {market.size} numbers, and must be one"
     if process.memory_size:
-        return "the payoff remembers the path, and the state must be one number"
+        return (
+            "the payoff remembers the path, and the state must be one number (a term sheet may "
+            f"also track flags and counts, with up to {MAX_MODES} combinations)"
+        )
     if market.factors > 1 and not market.has_normal_steps:
         return (
             f"the model takes {market.factors} normals a step, and one with your own step or "

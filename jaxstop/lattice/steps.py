@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ..backend.fusion import in_memory
 from ..backend.loops import anywhere, redone, unless_idle
@@ -41,6 +41,7 @@ class Step(NamedTuple):
     before: Lattice
     after: Lattice
     law: PyTree = None  # from `Stepper.law`
+    observation: Int[Array, "..."] | None = None  # the number of any at its end, or else -1
 
 
 class Expectation(NamedTuple):

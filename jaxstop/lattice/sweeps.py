@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -18,9 +19,10 @@ from ..core.bellman import Comparison
 from ..support.arrays import select
 from ..support.maths import clip, safe_divide
 from ..support.types import Scalar, Tree
-from .kinks import choice, decide
+from .decisions import choice, decide, observed, watch
 from .lattice import Lattice, OnLattice, Table
 from .layout import SweepSettings, settings_for
+from .parts import joined, split
 from .scheme import Scheme
 from .steps import Step
 
@@ -52,6 +54,7 @@ class Sweep(eqx.Module):
     usual_prices: Float[Array, " 2"]  # the range to plot over
     outruns: Bool[Array, ""]  # whether some step went further than its sum followed it
     steps: int = eqx.field(static=True)
+    is_option: bool = eqx.field(static=True)
 
 
 @compiled
@@ -60,7 +63,15 @@ def backward(scheme: Scheme, settings: SweepSettings) -> tuple[Sweep, Table]:
     terms, last = scheme.process.terms.roughened(settings.is_coarse), scheme.process.schedule.last
     stepper, steps = scheme.laid_out(settings)
 
+    def watched(step: Step, values: Values) -> Values:
+        assert step.observation is not None
+        later, number = in_memory(values.level + values.rest), step.observation
+        gains = watch(terms, number, step.end, step.after, later, scheme.reading)
+        return values._replace(rest=values.rest + gains)
+
     def step_back(step: Step, values: Values) -> Values:
+        if step.observation is not None:
+            values = when(step.observation >= 0, functools.partial(watched, step), values)
         worth, middle = stepper.expect(step, values.rest), scheme.points // 2
         of_one = jnp.broadcast_to(worth.of_one, scheme.points)
         moved, kept = worth.of_values[:, middle, None], of_one[middle]
@@ -69,8 +80,7 @@ def backward(scheme: Scheme, settings: SweepSettings) -> tuple[Sweep, Table]:
 
     def arrive(date: Array, time: Scalar, lattice: Lattice, values: Values) -> Values:
         continuation, today = in_memory(values.level + values.rest), Date(date, date >= last)
-        kinks_move = not scheme.only_spot_moves
-        gains = decide(terms, today, time, lattice, continuation, scheme.parts, kinks_move)
+        gains = decide(terms, today, time, lattice, continuation, scheme.reading)
         cancelled = jnp.maximum(values.cancelled, _cancelled(lattice, continuation + gains))
         return Values(values.level, values.rest + gains, cancelled)
 
@@ -94,7 +104,7 @@ def backward(scheme: Scheme, settings: SweepSettings) -> tuple[Sweep, Table]:
     usual = jnp.stack([jnp.minimum(low, spot), jnp.maximum(high, spot)])
     cancelled = values.cancelled + terms.payoff.cancelled(today[0], spot)
     cancelled, usual = lax.stop_gradient((cancelled, usual))
-    return Sweep(today, spot, cancelled, usual, outruns, stepper.steps), table
+    return Sweep(today, spot, cancelled, usual, outruns, stepper.steps, terms.is_option), table
 
 
 def _cancelled(lattice: Lattice, values: OnLattice) -> Scalar:
@@ -123,22 +133,48 @@ def forward(scheme: Scheme, table: Table, discounted: bool) -> tuple[Array, Arra
     terms, last = scheme.process.terms, scheme.process.schedule.last
     stepper, steps = scheme.laid_out(settings_for("policy"))
 
-    def step_forward(step: Step, chances: OnLattice) -> OnLattice:
+    def through(
+        lattice: Lattice, chances: OnLattice, lead_on: Callable[[np.ndarray, Array], tuple]
+    ) -> tuple[Array, Array]:
+        """The transpose of `decide` or `watch`. `lead_on` works on the parts of the cells."""
+        cells, parts = split(lattice, chances, scheme.parts)
+        (held,) = jax.vjp(lambda x: joined(x, scheme.parts), parts)[1](chances)
+        following, totals = lead_on(cells, held)
+        _, to_nodes = jax.vjp(lambda x: split(lattice, x, scheme.parts)[1], chances)
+        return chances + to_nodes(following - held)[0], totals
+
+    def step_forward(step: Step, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """The transpose of an expectation moves probability."""
+        chances, paid = carry
         _, transpose = jax.vjp(lambda x: stepper.expect(step, x, discounted).of_values, chances)
-        return transpose(chances)[0]
+        (chances,) = transpose(chances)
+        if step.observation is None:
+            return chances, paid
+
+        def lead_on(cells: np.ndarray, held: Array) -> tuple[Array, Array]:
+            assert step.observation is not None
+            action = observed(terms, step.observation, step.end, step.after, cells)
+            return action.lead_on(held), jnp.sum(held * action.cash)
+
+        chances, cash = through(step.after, chances, lead_on)
+        return chances, paid + cash
 
     def onto_date(date: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         interval, fit = fetch((steps, table), date)
-        remaining, nodes = _over(interval, step_forward, carry[0], reverse=False), fit.lattice.nodes
+        chances, paid = _over(interval, step_forward, (carry[0], jnp.zeros(())), reverse=False)
         today = Date(date, date >= last)
-        decision, alive = choice(terms, today, interval.end[-1], fit.lattice, nodes, fit.values)
-        remaining *= 1 if alive is None else alive
-        cash, following, acted = decision.carry_forward(
-            remaining, lambda comparison, held: (held * _winning_share(comparison, fit.lattice), 0)
-        )
-        level = terms.levels_after(today)[:, None] * following
-        return following, jnp.stack([terms.by_grid(x)[0].sum() for x in (acted, level, cash)])
+
+        def lead_on(cells: np.ndarray, held: Array) -> tuple[Array, Array]:
+            later = split(fit.lattice, fit.values, scheme.parts)[1]
+            decision, alive = choice(terms, today, interval.end[-1], fit.lattice, cells, later)
+            cash, following, acted = decision.carry_forward(
+                held if alive is None else alive * held, lambda x, own: (own * _winning_share(x), 0)
+            )
+            level = terms.levels_after(today)[:, None] * following
+            return following, jnp.stack([terms.by_grid(x)[0].sum() for x in (acted, level, cash)])
+
+        following, totals = through(fit.lattice, chances, lead_on)
+        return following, totals.at[-1].add(paid)
 
     def turn(chances: OnLattice, date: Array) -> tuple[Array, Array]:
         return when(date <= last, functools.partial(onto_date, date), (chances, jnp.zeros(3)))
@@ -148,12 +184,12 @@ def forward(scheme: Scheme, table: Table, discounted: bool) -> tuple[Array, Arra
     return jnp.maximum(by_date[:, 0], 0), by_date[:, 1], by_date[:, 2]
 
 
-def _winning_share(comparison: Comparison, lattice: Lattice) -> OnLattice:
+def _winning_share(comparison: Comparison) -> OnLattice:
     """Of each cell. A root of the margin cuts the cell of the node that is nearest to it."""
     margins, wins = comparison.margin, comparison.wins
     share = wins.astype(margins.dtype)
     for ends in ((1, 0), (0, 1)):
-        beside = slice(ends[1], ends[1] + lattice.points)
+        beside = slice(ends[1], ends[1] + margins.shape[1])
         other, other_wins = (jnp.pad(x, ((0, 0), ends), "edge")[:, beside] for x in (margins, wins))
         beyond_root = clip(0.5 - safe_divide(margins, margins - other), 0, 0.5)
         is_cut = (wins != other_wins) & ((margins > 0) != (other > 0))

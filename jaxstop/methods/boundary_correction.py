@@ -35,20 +35,20 @@ def boundary_correction(
 ) -> Float[Array, " modes"]:
     """For each mode, the mean by which holding beats its fit on points near the boundary."""
 
-    sign = -1 if rule.terms.issuer_decides else 1
-
     def measure(points: Points, usable: Array, targets: ByMode) -> tuple[Array, ...]:
         first, *others = rule.actions(date, points.amounts)
         fitted = fit(rule.basis, points)
         # The best of the other actions, set against the first.
         closed = dataclasses.replace(first, allowed=False)
-        rival = bellman((closed, *others), fitted, rule.terms.issuer_decides)
+        rival = bellman((closed, *others), fitted)
         advantage = rival.realised(fitted) - first.worth(fitted)
         surprise = advantage - (rival.realised(targets) - first.worth(targets))
-        margin = sign * advantage
+        sign = jnp.ones(())
+        for comparison in rival.comparisons:
+            sign = jnp.where(comparison.wins, comparison.decider, sign)
         is_contested = rival.acts & first.allowed & usable
-        sums = margin_terms(margin, is_contested).sum(-1, keepdims=True)
-        return sums, margin, surprise, is_contested
+        sums = margin_terms(sign * advantage, is_contested).sum(-1, keepdims=True)
+        return sums, advantage, surprise, is_contested
 
     sums, *measured = sample.map(measure, targets)
     width = boundary_width(sums.sum(0))
@@ -56,8 +56,8 @@ def boundary_correction(
     def refined(_: Index, correction: Float[Array, "modes 1"]) -> Float[Array, "modes 1"]:
         """A correction moves the boundary, to where the fit's error is another."""
 
-        def moments(batch: Batch, margin: Array, surprise: Array, is_contested: Array) -> Array:
-            closeness = jnp.maximum(1 - safe_divide(margin - sign * correction, width) ** 2, 0)
+        def moments(batch: Batch, advantage: Array, surprise: Array, is_contested: Array) -> Array:
+            closeness = jnp.maximum(1 - safe_divide(advantage - correction, width) ** 2, 0)
             weight = jnp.where(is_contested & (width > 0), closeness, 0)
             weighted = weight * safe_divide(surprise - correction, width)
             return jnp.stack([weight, weighted, weighted**2]).sum(-1)

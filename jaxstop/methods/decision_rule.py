@@ -80,7 +80,7 @@ class DecisionRule(eqx.Module):
         if self.by_date is not None and self.by_date.corrections is not None:
             correction = self._in_own_modes(date, fetch(self.by_date.corrections, self._row(date)))
             bonus = by_row(jnp.where(date < self.last, correction, 0), continuation)
-        return bellman(actions, continuation, self.terms.issuer_decides, bonus)
+        return bellman(actions, continuation, bonus)
 
     def step_back(self, date: Index, seen: Observation, later: ByMode) -> ByMode:
         """A date earlier, the value of following the rule, when `later` is collected afterwards."""

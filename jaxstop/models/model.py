@@ -1,7 +1,6 @@
 """What every model supplies."""
 
 import abc
-import copy
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
@@ -16,7 +15,7 @@ from jaxtyping import Array, Float
 from ..market.cash_dividends import CashDividends
 from ..market.curve import Curve, TermStructure, integral, merged
 from ..support.arrays import as_array, namespace
-from ..support.checks import Checked, Condition, in_years, make_arrays, no_percentage
+from ..support.checks import Checked, Condition, in_years, make_arrays, no_percentage, with_fields
 from ..support.types import EitherArray, Flag, Numbers, Scalar
 from .correlation import CorrelationRoot, correlation_conditions
 
@@ -27,6 +26,8 @@ Normals = Float[Array, "factors *paths"]
 _SERIES_REACH = 0.05
 # The scope that the built-in models' bond prices are traced in, to be recognised in a payoff.
 BOND_PRICES = "jaxstop_bond_prices"
+# The scope around those that are asked of the model which is being priced.
+OWN_BOND_PRICES = "jaxstop_own_bonds"
 # From these sizes on, a rate and a volatility are likely to be percentages.
 UNLIKELY_RATE, UNLIKELY_VOLATILITY, UNLIKELY_ENERGY_VOLATILITY = 1.0, 5.0, 10.0
 
@@ -61,6 +62,17 @@ class NormalStep(NamedTuple):
     jumps: Jumps | None = None
 
 
+class Default(eqx.Module):
+    """How often default comes, and the share of each price that it takes."""
+
+    intensity: TermStructure
+    stock_loss: Float[Array, "..."]
+
+    def hazard(self, start: Scalar, end: Array) -> Array:
+        """Minus the logarithm of the chance of surviving from `start` to `end`."""
+        return integral(self.intensity, start, end)
+
+
 class PriceSource(Checked):
     """Where prices come from: a `Model`, or given `Paths`."""
 
@@ -85,6 +97,13 @@ class PriceSource(Checked):
     def _stated_deviation(self, times: Array) -> Scalar | None:
         """The largest deviation of an asset between the first and the last time, if known."""
         return None
+
+    @property
+    def _default(self) -> Default | None:
+        return None
+
+    def _without_default(self) -> "PriceSource":
+        return self
 
     @property
     def _only_times(self) -> Array | None:
@@ -323,9 +342,7 @@ class FittedToCurve(Model):
         return jnp.zeros(()) if self._elapsed is None else self._elapsed
 
     def _after(self, elapsed: Scalar) -> Self:
-        later = copy.copy(self)
-        object.__setattr__(later, "_elapsed", elapsed)
-        return later
+        return with_fields(self, _elapsed=elapsed)
 
 
 def _parallel_shift(gradient: Model, name: str) -> Array | None:

@@ -10,7 +10,7 @@ from ..market.curve import Curve, TermStructure, as_term
 from ..support.arrays import as_array
 from ..support.checks import NON_NEGATIVE, POSITIVE, as_count
 from ..support.types import Count, Numbers
-from .model import PriceSource
+from .model import Default, PriceSource
 
 
 class Paths(PriceSource):
@@ -31,6 +31,9 @@ class Paths(PriceSource):
     rate: TermStructure | None
     discount_factors: Float[Array, "..."] | None
     fitting_paths: int = eqx.field(static=True)
+    # Of a model that was simulated here, such as a variance. A policy may read it.
+    _other_state: Float[Array, "..."] | None = eqx.field(init=False, repr=False)
+    _models_default: Default | None = eqx.field(init=False, repr=False)
 
     domains: ClassVar = {"times": NON_NEGATIVE, "discount_factors": POSITIVE}
     _increasing_fields = ("times",)
@@ -65,10 +68,15 @@ class Paths(PriceSource):
         self.discount_factors = discount_factors
         wanted = len(values) // 2 if fitting_paths is None else fitting_paths
         self.fitting_paths = as_count("fitting_paths", wanted, 0, len(values))
+        self._other_state = self._models_default = None
 
     @property
     def assets(self) -> int:
         return self.values.shape[2]
+
+    @property
+    def _default(self) -> Default | None:
+        return self._models_default
 
     @property
     def _only_times(self) -> Array:

@@ -14,10 +14,12 @@ from ..core.simulation import Simulation
 from ..defaults import budgets
 from ..defaults.choose_method import method_in_book
 from ..methods.method import Method
+from ..methods.no_regression import NoRegression
 from ..methods.quadrature import Quadrature
 from ..models.model import PriceSource
 from ..models.volatility import with_volatility
-from ..problem import Problem
+from ..problem import MAX_MODES, Problem, Requirements
+from ..results.policy import Policy
 from ..samplers.sampler import REPLICATES
 from ..samplers.shared_draws import SharedDraws, branches
 from ..support.arrays import stop_gradient
@@ -31,20 +33,37 @@ from .valuation import Valuation
 _TIERS = (1, 56, 224)
 
 
-def problems_of(model: PriceSource, book: Book, volatilities: Array | None = None) -> list[Problem]:
+def problems_of(
+    model: PriceSource,
+    book: Book,
+    method: object = None,
+    policy: object = None,
+    volatilities: Array | None = None,
+    reads_values: bool = False,
+) -> list[Problem]:
+    """Posed to suit any method, or any policy for each."""
     if isinstance(book, Contract):
-        return [Problem.of(model, book)]
+        return [Problem.of(model, book, _requirements(method, policy, reads_values))]
     problems = []
-    for number, contract in enumerate(book):
-        own = model
+    for number, own_policy in enumerate(one_for_each(policy, len(book))):
+        own, requirements = model, _requirements(method, own_policy, reads_values)
         if volatilities is not None:
             own = with_volatility(model, entries_of(volatilities, number))
         try:
-            problems.append(Problem.of(own, contract))
+            problems.append(Problem.of(own, book[number], requirements))
         except ValueError as error:
             error.add_note(f"This arose for contract {number} of the list.")
             raise
     return problems
+
+
+def _requirements(method: object, policy: object, reads_values: bool) -> Requirements:
+    if isinstance(policy, Policy):
+        has_fit = not isinstance(policy.method, NoRegression)
+        return Requirements(fitted=policy._terms, reads_values=has_fit)
+    if isinstance(method, Quadrature):
+        return Requirements(most_modes=MAX_MODES)
+    return Requirements(reads_values=reads_values or method is not None)
 
 
 def one_for_each(policies: object, count: int) -> Sequence[object]:
@@ -68,7 +87,7 @@ def fitted_book(
     book = []
     for problem, policy in zip(padded_alike(problems), one_for_each(policies, count), strict=True):
         own = method
-        if method is None and policy is None:
+        if method is None and policy is None and problem.needs_fit:
             own = method_in_book(stop_gradient(problem.fitting), count, for_greeks)
         book.append(fitted_contract(problem, own, policy, options))
     shared = _on_one_motion([fitted.valuation for fitted in book])

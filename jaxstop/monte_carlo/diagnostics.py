@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..backend.rows import weighted_row_sum
+from ..contracts.action import ISSUER
 from ..contracts.richardson import GRIDS_APART
 from ..core.process import amounts_on
 from ..results.estimate import Estimate
@@ -68,7 +69,7 @@ class PathMeans(NamedTuple):
             value, allowance = finest + lost, _ALLOWANCE * lost
             extras = [finest, gaps[0], allowance, finest + allowance]
         differs = (state[0] != jnp.roll(state[0], 1)).astype(value.dtype)
-        checks = account.control_variate, account.grid_loss, differs
+        checks = account.control_variate[0], account.grid_loss, differs
         return jnp.stack([value, account.european, value - account.european, *checks, *extras])
 
     @staticmethod
@@ -96,7 +97,7 @@ class KnownToday(eqx.Module):
         is_open = (first == 0) & (True if survival is None else survival > 0)
         payoff = jnp.where(is_open, amounts_on(terms, process.assets, first, state)[0], 0)
         spot, widest_gap = abs(prices).max(), valuation.extrapolation.widest_gap
-        kind = terms.is_option, terms.issuer_decides, terms.has_european
+        kind = terms.is_option, ISSUER in terms.deciders, terms.has_european
         barriers = terms.payoff.continuous_barriers().items()
         is_alive = jnp.all(jnp.array([(side * (x - prices) > 0).all() for side, x in barriers]))
         return KnownToday(payoff[0], is_alive, spot, widest_gap, *kind)

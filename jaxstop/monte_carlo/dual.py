@@ -4,9 +4,13 @@ Any martingale gives a valid bound, and noise in it can only widen the bound. Th
 Andersen and Broadie's is that of the policy's own value, from inner paths that run to the end.
 The other is that of the fitted values, from inner paths of one step. It costs only as much as
 there are dates, but loses the fit's error where the first loses its square.
+
+Where both parties decide, each gets foresight in turn while the other keeps to the policy. The
+holder's result then lies above the value of the game, and the issuer's below it.
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -31,6 +35,9 @@ from ..support.types import Index
 from .path_sums import PathSums
 from .valuation import Valuation, path_checks
 
+# For each party that decides, and each mode.
+Gains = Float[Array, "deciders modes outer"]
+
 
 class DualPaths(NamedTuple):
     outer: int
@@ -42,7 +49,7 @@ class DualPaths(NamedTuple):
 def dual_sums(
     valuation: Valuation, inner_seed: Seed, paths: DualPaths, progress: bool
 ) -> tuple[PathSums, Array]:
-    """If nested the gain over the policy's value, or else the bound itself; and `path_checks`."""
+    """For each decider its bound, or if nested its gain over the policy; and `path_checks`."""
     process, rule, schedule = valuation.process, valuation.rule, valuation.process.schedule
     chunks = Placement(valuation.placement.mesh, SMALLEST_CHUNK).streamed(paths.outer, 1)
     inner = dataclasses.replace(
@@ -66,17 +73,17 @@ def dual_sums(
         if outer.survival is not None:
             is_alive &= jnp.cumsum(outer.survival[:, 0] == 0, 0) == 0
 
-        def step_back(gains: ByMode, turn: Index) -> ByMode:
+        def step_back(gains: Gains, turn: Index) -> Gains:
             date = schedule.last - 1 - turn
             seen = own_side(pick(outer, date))
             prices, rest = seen.features[: process.assets], seen.features[process.assets :]
             points = Points(rule.features(schedule.time(date), prices, rest), seen.amounts)
             decision = rule.decide(date, seen.amounts, rule.continuation(date, points))
             starts = _Starts(date, batch, seen.features, pick(is_alive, date))
-            return seen.discount * seen.weight * gains_on(inner, starts, decision, gains)
+            return jnp.stack(list(map(seen.carried_back, gains_on(inner, starts, decision, gains))))
 
         # On the last date the policy is exact, and nothing can be gained.
-        gains = jnp.zeros((rule.terms.modes, batch.size))
+        gains = jnp.zeros((len(rule.terms.deciders), rule.terms.modes, batch.size))
         if steps > 1:
             gains = fold(step_back, gains, schedule.last, steps - 1)
         if not paths.nested:
@@ -84,8 +91,8 @@ def dual_sums(
             today = _Starts(jnp.int32(-1), batch, start, batch.valid)
             gains += _inner_values(dataclasses.replace(inner, draws=apart), today, nested=False)
         if progress:
-            tick("upper bound", chunks.count, gains[0, 0])
-        return PathSums.of(gains[0], batch, chunks), jnp.stack(path_checks(outer))
+            tick("upper bound", chunks.count, gains[0, 0, 0])
+        return PathSums.of(gains[:, 0], batch, chunks), jnp.stack(path_checks(outer))
 
     return chunks.sum_by_replicate(sums_of)
 
@@ -100,21 +107,25 @@ class _Starts(NamedTuple):
 
 
 def _over_the_policy(
-    inner: Valuation, starts: _Starts, decision: Decision, later: ByMode
-) -> ByMode:
+    inner: Valuation, starts: _Starts, decision: Decision, later: Gains
+) -> Iterator[ByMode]:
     """What foresight gains from a date on, given what it gains `later`."""
     # Where there is no choice, the inner estimate would cancel.
-    matters = starts.wanted & jnp.broadcast_to(has_choice(decision.actions), later.shape).any(0)
+    is_open = jnp.broadcast_to(has_choice(decision.actions), decision.value.shape)
+    matters = starts.wanted & is_open.any(0)
     values = _inner_values(inner, starts._replace(wanted=matters), nested=True)
-    best = bellman(decision.actions, values + later, inner.rule.terms.issuer_decides).value
-    passed_on = decision.actions[0].following(later)
-    return jnp.where(matters, best - decision.realised(values), passed_on)
+    for decider, gains in zip(inner.rule.terms.deciders, later, strict=True):
+        best = bellman(decision.left_to(decider), values + gains).value
+        passed_on = decision.actions[0].following(gains)
+        yield jnp.where(matters, best - decision.realised(values), passed_on)
 
 
-def _over_the_fit(inner: Valuation, starts: _Starts, decision: Decision, later: ByMode) -> ByMode:
-    values = _inner_values(inner, starts, nested=False) + later
-    best = bellman(decision.actions, values, inner.rule.terms.issuer_decides)
-    return best.realised(values) - decision.value
+def _over_the_fit(
+    inner: Valuation, starts: _Starts, decision: Decision, later: Gains
+) -> Iterator[ByMode]:
+    values = _inner_values(inner, starts, nested=False)
+    for decider, worths in zip(inner.rule.terms.deciders, values + later, strict=True):
+        yield bellman(decision.left_to(decider), worths).realised(worths) - decision.value
 
 
 def _inner_values(inner: Valuation, starts: _Starts, nested: bool) -> Float[Array, "modes outer"]:

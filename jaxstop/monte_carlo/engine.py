@@ -13,7 +13,12 @@ from ..contracts.contract import Book, Contract
 from ..core.simulation import simulation_of
 from ..defaults import budgets
 from ..defaults.choose_method import method_for, method_in_book
-from ..defaults.smoothness import extrapolates_at_a_corner, jumps_in
+from ..defaults.smoothness import (
+    counts_crossings,
+    extrapolates_at_a_corner,
+    jumps_in,
+    missed_jumps_in,
+)
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
@@ -24,17 +29,19 @@ from ..results.greeks import Greeks
 from ..results.implied_volatility import ImpliedVolatility
 from ..results.policy import Policy
 from ..results.price import Price
+from ..results.status import Status
 from ..support.arrays import as_array, concrete, namespace, stop_gradient, to_device
 from ..support.checks import POSITIVE, enforce, within
 from ..support.derivatives import JUMP_MESSAGE
 from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray, Numbers, Scalar
 from .books import fitted_book, padded_alike, problems_of
+from .cash_flows import cash_flows_on_paths
 from .greeks import greek_sums, greeks_from, total_greeks
 from .implied_volatility import implied_by_search
 from .options import Options
 from .price import PriceSums, once_differentiable, policy_value, total_of
-from .setup import FittedContract, fitted_contract, fitted_policy
+from .setup import FittedContract, counting_crossings, fitted_contract, fitted_policy
 from .tolerance import sums_within
 
 
@@ -46,7 +53,7 @@ class MonteCarloEngine:
     tolerance: Numbers | None = None
 
     def fit(self, model: PriceSource, book: Book) -> Policy | list[Policy]:
-        problems = padded_alike(problems_of(model, book))
+        problems = padded_alike(problems_of(model, book, self.method, reads_values=True))
 
         def fitted(problem: Problem) -> Policy:
             method, has_corner = self.method, extrapolates_at_a_corner(problem)
@@ -59,9 +66,9 @@ class MonteCarloEngine:
     def price(
         self, model: PriceSource, book: Book, positions: Array, volatilities: Array | None
     ) -> Price:
-        problems, progress = problems_of(model, book, volatilities), self.options.progress
-        tolerance = self._checked_tolerance(problems[0])
-        fitted = self._fitted(problems, book)
+        problems = problems_of(model, book, self.method, self.policy, volatilities)
+        tolerance, progress = self._checked_tolerance(problems[0]), self.options.progress
+        fitted = [counting_crossings(own) for own in self._fitted(problems, book)]
         valuations = [own.valuation for own in fitted]
         sums, expected = sums_within(tolerance, valuations, positions, progress)
         prices = [
@@ -81,18 +88,27 @@ class MonteCarloEngine:
     def greeks(
         self, model: Model, book: Book, positions: Array, volatilities: Array | None
     ) -> Greeks:
-        problems = problems_of(model, book, volatilities)
+        problems = problems_of(model, book, self.method, self.policy, volatilities)
         simulation_of(problems[0].valuation.market, "greeks moves the parameters of the paths")
-        jumps = [jumps_in(problem) for problem in problems]
+        jumps = [missed_jumps_in(problem) for problem in problems]
         if any(map(concrete, jumps)):
             raise NotImplementedError(JUMP_MESSAGE)
         fitted = self._fitted(problems, book, for_greeks=True)
+        fitted = [counting_crossings(own, for_greeks=True) for own in fitted]
         sums = [greek_sums(*pair, self.options) for pair in zip(fitted, jumps, strict=True)]
         if isinstance(book, Contract):
             return dataclasses.replace(greeks_from(sums[0]), policy=fitted[0].policy)
         result = stacked([greeks_from(own) for own in sums])
         total = total_greeks(sums, positions, result.status)
         return dataclasses.replace(result, total=total, policies=_policies(fitted))
+
+    def cash_flows(self, model: PriceSource, sheet: Contract) -> tuple[Problem, Estimate, Status]:
+        (problem,) = problems_of(model, sheet, self.method, self.policy)
+        options, process = self.options._replace(control=False), problem.valuation
+        if options.paths is None and process.market.can_simulate:
+            options = options._replace(paths=budgets.greeks_paths(process))
+        _, policy, valuation, given = fitted_contract(problem, self.method, self.policy, options)
+        return problem, *cash_flows_on_paths(valuation, given, policy.status)
 
     def implied_volatility(self, model: Model, book: Book, quotes: Array) -> ImpliedVolatility:
         price = functools.partial(self.price, positions=to_device(np.ones(())), volatilities=None)
@@ -105,10 +121,16 @@ class MonteCarloEngine:
         if isinstance(book, list):
             return fitted_book(problems, method, self.policy, options, for_greeks)
         (problem,) = problems
-        if for_greeks and method is None and self.policy is None:
+        if for_greeks and method is None and self.policy is None and problem.needs_fit:
             method = method_for(stop_gradient(problem.fitting), for_greeks=True)
+        has_jumps = (
+            for_greeks and counts_crossings(problem) and bool(concrete(jumps_in(problem)) != 0)
+        )
         if for_greeks and options.paths is None:
-            options = options._replace(paths=budgets.greeks_paths(problem.valuation))
+            options = options._replace(paths=budgets.greeks_paths(problem.valuation, has_jumps))
+        if has_jumps and options.control is None and problem.terms.observations is not None:
+            # It would double the steps, and the noise lies in the jumps, which it does not reach.
+            options = options._replace(control=False)
         return [fitted_contract(problem, method, self.policy, options)]
 
     def _checked_tolerance(self, problem: Problem) -> Scalar | None:

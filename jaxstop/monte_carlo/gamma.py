@@ -3,6 +3,7 @@
 Each path bumps in its own random direction, so the whole matrix costs two gradients.
 """
 
+import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -39,8 +40,11 @@ def gamma_sums(
     valuation: Valuation, untouched: Float[Array, "replicates dates"], seed: Seed, progress: bool
 ) -> Float[Array, "replicates assets assets"]:
     """`untouched` counts the paths that have not acted or been knocked out by each date."""
-    chunks, assets = valuation.chunks(REPLICATES), valuation.process.assets
-    bump = _bump(valuation.process, untouched.sum(0) / chunks.paths)
+    every, assets = valuation.chunks(REPLICATES), valuation.process.assets
+    bump = _bump(valuation.process, untouched.sum(0) / every.paths)
+    # Across jumps a gradient takes many paths, and gamma's two share them.
+    is_shared = valuation.bands is not None and every.paths % (2 * REPLICATES) == 0
+    chunks = dataclasses.replace(valuation, paths=every.paths // (1 + is_shared)).chunks(REPLICATES)
 
     def values(batch: Batch, _: tuple, bumps: Array) -> tuple[Array, None]:
         state, account, _totals = valuation.follow(batch, bumps)
@@ -51,14 +55,16 @@ def gamma_sums(
 
         def deltas(side: Array) -> Array:
             bumps = side * bump[:, None] * signs
-            return pathwise_gradient(functools.partial(values, batch), (), bumps)[-1]
+            return pathwise_gradient(
+                functools.partial(values, batch), (), bumps, valuation.bands is not None
+            )[-1]
 
         above, below = lax.map(deltas, jnp.array([1.0, -1.0]))
         if progress:
             tick("gamma", chunks.count, above[0, 0])
         return inner(above - below, signs) / (2 * bump)
 
-    return chunks.sum_by_replicate(sums_of)
+    return chunks.sum_by_replicate(sums_of) * (1 + is_shared)
 
 
 def _bump(process: Process, untouched: Float[Array, " dates"]) -> Float[Array, " assets"]:

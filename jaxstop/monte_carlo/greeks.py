@@ -104,7 +104,7 @@ def _differentiate(
     def sums_of(batch: Batch) -> _Sums:
         inputs, bumps = (parameters, jnp.zeros(())), jnp.zeros((base.assets, batch.size))
         (figures, untouched, checks), (slopes, theta), deltas = pathwise_gradient(
-            functools.partial(values, batch), inputs, bumps
+            functools.partial(values, batch), inputs, bumps, valuation.bands is not None
         )
         if progress:
             tick("greeks", chunks.count, theta)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch
 from ..backend.compilation import compiled_for_each
-from ..defaults.smoothness import jumps_in
+from ..defaults.smoothness import missed_jumps_in
 from ..problem import Problem
 from ..results.estimate import Estimate
 from ..results.policy import Policy
@@ -94,10 +94,13 @@ def _figures(
 
 
 def once_differentiable(
-    result: Tree, figures: Callable[[Tree], Array | tuple[Array, ...]], problem: Problem
+    result: Tree,
+    figures: Callable[[Tree], Array | tuple[Array, ...]],
+    problem: Problem,
+    missed: Callable[[Problem], Array] = missed_jumps_in,
 ) -> Tree:
     """Refuse the derivatives that autodiff would get wrong. Concrete inputs have none."""
     if not (inputs := traced_reals(problem.valuation)):
         return result
-    jumps, watched = jumps_in(problem), [] if problem.terms.is_smooth else inputs
+    jumps, watched = missed(problem), [] if problem.terms.is_smooth else inputs
     return eqx.tree_at(figures, result, replace_fn=lambda x: first_order(x, jumps, watched))

@@ -4,9 +4,14 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.comparisons import Bands, jumping_functions, sites_of
+from ..backend.compilation import compiled
 from ..contracts.richardson import MOST_GRIDS, extrapolation
+from ..contracts.seasoned import Seasoned
+from ..core.market import PILOT_PATHS
 from ..core.process import Process
 from ..core.simulation import simulation_of
 from ..defaults import budgets
@@ -14,11 +19,12 @@ from ..defaults.choose_method import method_for
 from ..defaults.features import with_plain_suggestions
 from ..defaults.importance import girsanov_shift
 from ..defaults.numeraire import numeraire_for
-from ..defaults.smoothness import extrapolates_at_a_corner
+from ..defaults.smoothness import counts_crossings, extrapolates_at_a_corner, jumps_in
 from ..lattice.price import fit_on_lattice
 from ..methods.backward_induction import learn
 from ..methods.decision_rule import FitsByDate
 from ..methods.method import Method
+from ..methods.no_regression import NoRegression
 from ..methods.quadrature import Quadrature
 from ..problem import Problem
 from ..regression.features.features import RawPrices
@@ -28,10 +34,13 @@ from ..samplers.bits import Seed
 from ..samplers.draws import Draws
 from ..samplers.independent import Independent
 from ..samplers.sampler import Sampler
-from ..support.arrays import is_traced, namespace, stop_gradient, with_array_leaves
+from ..support.arrays import concrete, is_traced, namespace, stop_gradient, with_array_leaves
 from ..support.checks import Condition, require_type
+from ..support.derivatives import traced_reals
 from ..support.host import numpy_unless_traced, resized
-from ..support.types import EitherArray
+from ..support.types import EitherArray, Scalar
+from .ageing import aged
+from .margins import bands_from
 from .options import Options
 from .valuation import Valuation
 
@@ -52,6 +61,9 @@ def fitted_policy(
     if isinstance(method, Quadrature):
         return fit_on_lattice(method, problem.model, problem.contract), None
     process, model = stop_gradient((problem.fitting, problem.model))
+    if not problem.needs_fit:
+        blank = problem.terms, None, None, process.assets, process.size
+        return stop_gradient(Policy(NoRegression(), problem.dates, problem.status, *blank)), None
     method = _completed(method_for(process) if method is None else method, process)
     dates, length = len(problem.dates), process.schedule.length
     staged = dataclasses.replace(
@@ -88,7 +100,7 @@ def fitted_contract(
     if method is not None and policy is not None:
         raise ValueError("Give method, to fit a policy, or policy, to value one; not both.")
     has_corner, shift = extrapolates_at_a_corner(problem), None
-    if policy is None:
+    if policy is None or (isinstance(problem.contract, Seasoned) and problem.contract.is_over):
         policy, shift = fitted_policy(problem, method, options, has_corner)
     else:
         policy = _checked(policy, problem)
@@ -111,6 +123,26 @@ def fitted_contract(
     return FittedContract(problem, policy, valuation, status)
 
 
+def counting_crossings(fitted: FittedContract, for_greeks: bool = False) -> FittedContract:
+    """Ready for a derivative through the contract's jumps, if one may be taken."""
+    problem = fitted.problem
+    if not (for_greeks or traced_reals(problem.valuation)) or not counts_crossings(problem):
+        return fitted
+    if concrete(jumps := jumps_in(problem)) == 0:
+        return fitted
+    bands = _bands(stop_gradient(fitted.valuation), jumps)
+    return fitted._replace(valuation=dataclasses.replace(fitted.valuation, bands=bands))
+
+
+@compiled
+def _bands(valuation: Valuation, jumps: Scalar) -> list[Bands]:
+    process, pilot = valuation.process, dataclasses.replace(valuation, control=False)
+    start, noise = process.start(PILOT_PATHS), process.market.pilot_noise(PILOT_PATHS, 1.0)
+    *_, events = pilot.walk(start, noise, jnp.ones(PILOT_PATHS, bool), measures=True)
+    found = map(bands_from, events, map(sites_of, jumping_functions(process.terms)))
+    return [bands._replace(widths=jumps * bands.widths) for bands in found]
+
+
 def _completed(method: Method, process: Process) -> Method:
     """The method with its features and its number of paths filled in."""
     require_type("method", method, Method, "a LongstaffSchwartz, TsitsiklisVanRoy or Quadrature")
@@ -127,6 +159,8 @@ def _completed(method: Method, process: Process) -> Method:
 def _checked(policy: object, problem: Problem) -> Policy:
     require_type("policy", policy, Policy, "a Policy from fit or load")
     assert isinstance(policy, Policy)
+    if isinstance(problem.contract, Seasoned):
+        policy = aged(policy, problem)
     dates, process = problem.dates, problem.valuation.with_grids(policy._terms.grids)
     if policy.dates.shape != dates.shape:
         raise ValueError(

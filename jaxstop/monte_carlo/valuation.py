@@ -1,15 +1,18 @@
 """Follow a policy forward along fresh paths."""
 
+import dataclasses
 import functools
 import operator
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..backend.chunks import Batch, Chunks, Placement
+from ..backend.comparisons import Bands, flipped
 from ..backend.fusion import in_memory, unfused
 from ..backend.rows import over_neighbours, row_sum, weighted_row_sum
 from ..contracts.action import ByMode
@@ -23,10 +26,14 @@ from ..methods.boundary_correction import boundary_width, margin_terms
 from ..methods.decision_rule import DecisionRule
 from ..regression.solvers.regressor import Points
 from ..results.status import Status
-from ..samplers.draws import Draws
-from ..support.arrays import namespace, stop_gradient
-from ..support.derivatives import crossing
+from ..samplers.bits import derive
+from ..samplers.draws import Draws, Noise
+from ..samplers.independent import uniforms
+from ..support.arrays import namespace, stop_gradient, zeros
+from ..support.derivatives import crossing, parabolic_kernel
 from ..support.types import EitherArray
+from .jumps import drawn_crossings
+from .margins import Events, as_one_axis, events_of
 
 # How many totals `path_checks` gives.
 CHECKS = 2
@@ -40,7 +47,7 @@ class PathAccount(NamedTuple):
     weight: Float[Array, " paths"]  # likelihood ratios and survival
     numeraire_ratio: Float[Array, " paths"] | None  # a likelihood ratio within the discount
     value: Float[Array, "grids paths"]
-    control_variate: Float[Array, " paths"]  # which the first grid's value is net of
+    control_variate: Float[Array, "grids paths"]  # which the value is net of
     grid_loss: Float[Array, " paths"]  # about what a grid of levels has cost
     european: Float[Array, " paths"]  # the value of having a choice on the last date alone
 
@@ -56,6 +63,7 @@ class Valuation(eqx.Module):
     control: bool = eqx.field(static=True)
     paths: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)  # whose spread gives a price its error
+    bands: list[Bands] | None = None  # if a derivative is to count the paths that cross jumps
 
     def chunks(self, replicates: int) -> Chunks:
         features = count_features(self.rule.features, self.process.assets, self.process.size)
@@ -72,26 +80,64 @@ class Valuation(eqx.Module):
         weight of the paths that are still in today's mode and of those that act, and any level
         and cash flow.
         """
-        process, terms = self.process, self.process.terms
+        process = self.process
         start = process.start(batch.size)
         if bumps is not None:
             start += jnp.pad(bumps, ((0, len(start) - len(bumps)), (0, 0)))
         noise = process.market.noise(self.draws, batch, 0, process.schedule.length)
-        ones, nothing = jnp.ones(batch.size), jnp.zeros(batch.size)
+        state, account, totals, events = self.walk(
+            start, noise, batch.valid, self.bands is not None
+        )
+        if self.bands is None:
+            return state, account, totals
+        lots = jnp.stack([uniforms(derive(self.draws.seed, -n), batch.indices) for n in (2, 3)])
+        drawn, fixed = drawn_crossings(events, self.bands, batch.valid, lots), stop_gradient(self)
+        terms = flipped(fixed.process.terms, drawn.sites, self.bands, drawn.distances)
+        past_the_jump = dataclasses.replace(fixed.process, terms=terms)
+        rerun = dataclasses.replace(fixed, process=past_the_jump, control=False)
+        _, other, *_ = rerun.walk(
+            drawn.of(start),
+            lambda date: drawn.of(noise(date)),
+            drawn.of(batch.valid),
+            measures=False,
+        )
+        value = account.value + drawn.term(account.value + account.control_variate, other.value)
+        european = account.european + drawn.term(account.european, other.european)
+        return state, account._replace(value=value, european=european), totals
+
+    def walk(
+        self, start: Float[Array, "size paths"], noise: Noise, valid: Array, measures: bool
+    ) -> tuple[Array, PathAccount, Array, list[Events]]:
+        """What `follow` gives but for jumps, and if it `measures`, the margins of those."""
+        process, terms, paths = self.process, self.process.terms, len(valid)
+        ones, nothing = jnp.ones(paths), jnp.zeros(paths)
         blank = PathAccount(
-            position=ones * (batch.valid & (np.arange(terms.modes) < terms.grids)[:, None]),
+            position=ones * (valid & (np.arange(terms.modes) < terms.grids)[:, None]),
             discount=ones,
             weight=ones,
             numeraire_ratio=None if process.numeraire is None else ones,
-            value=jnp.zeros((terms.grids, batch.size)),
-            control_variate=nothing,
+            value=jnp.zeros((terms.grids, paths)),
+            control_variate=jnp.zeros((terms.grids, paths)),
             grid_loss=nothing,
             european=nothing,
         )
-        padding = jnp.zeros(CHECKS + (4 if terms.has_profile else 2))
-        return walk_forward(
-            process, start, noise, self._visit, blank, padding=padding, antithetic=self.control
+
+        def events(date: Array, move: Move, position: ByMode) -> list[Events]:
+            return events_of(process, self.bands, date, move, position) if measures else []
+
+        def visit(account: PathAccount, date: Array, move: Move) -> tuple[PathAccount, PyTree]:
+            following, totals = self._visit(account, date, move)
+            return following, (totals, events(date, move, account.position))
+
+        def first_events() -> list[Events]:
+            return events(jnp.int32(0), process.move(0, start, noise(0)), blank.position)
+
+        no_events = zeros(jax.eval_shape(first_events)) if measures else []
+        padding = jnp.zeros(CHECKS + (4 if terms.has_profile else 2)), no_events
+        state, account, (totals, found) = walk_forward(
+            process, start, noise, visit, blank, padding=padding, antithetic=self.control
         )
+        return state, account, totals, as_one_axis(found)
 
     def _visit(self, account: PathAccount, date: Array, move: Move) -> tuple[PathAccount, Array]:
         """Decide, and book what is paid."""
@@ -107,19 +153,21 @@ class Valuation(eqx.Module):
         decision = decision.paying(rule.actions(date, own_side(seen.amounts)))
 
         control = rule.control_variate(date, seen, continuation)
-        cash, position, acting = act(decision, account.position, rule.terms.issuer_decides)
-        nothing = jnp.zeros_like(position)
-        holding, choosing = decision.actions[0].worth(nothing), decision.realised(nothing)
-        european_cash = jnp.where(date < rule.last, holding, choosing)[0]
-
         own, by_grid = own_side(seen), rule.terms.by_grid
+        cash, position, acting = act(decision, own.arriving(account.position))
+        european_cash = jnp.zeros(())
+        if rule.terms.has_european:
+            nothing = jnp.zeros_like(position)
+            holding, choosing = decision.actions[0].worth(nothing), decision.realised(nothing)
+            european_cash = jnp.where(date < rule.last, holding, choosing)[0]
+
         discount, weight = account.discount * own.discount, account.weight * own.weight
         numeraire_ratio = account.numeraire_ratio
         if numeraire_ratio is not None and move.numeraire_ratio is not None:
             numeraire_ratio *= own_side(move.numeraire_ratio)
         held = account.discount * account.weight * account.position
         control_variate = by_grid(held * control)
-        paid = discount * weight * by_grid(cash) - control_variate
+        paid = discount * weight * by_grid(cash)
         if own.rebate is not None:
             paid += by_grid(held * own.rebate)
         grid_loss = account.grid_loss
@@ -132,18 +180,15 @@ class Valuation(eqx.Module):
         profile = [weight * position[0], chance * by_grid(acting)[0]]
         if rule.terms.has_profile:
             levels = rule.terms.levels_after(Date(date, date >= rule.last))
-            profile += [
-                chance * weighted_row_sum(levels, position),
-                discount * weight * by_grid(cash)[0],
-            ]
+            profile += [chance * weighted_row_sum(levels, position), paid[0]]
         totals = jnp.stack([*path_checks(seen), *map(jnp.sum, profile)])
         account = PathAccount(
             position,
             discount,
             weight,
             numeraire_ratio,
-            account.value + in_memory(paid),
-            account.control_variate + stop_gradient(control_variate[0]),
+            account.value + in_memory(paid - control_variate),
+            account.control_variate + stop_gradient(control_variate),
             grid_loss,
             account.european + discount * weight * european_cash,
         )
@@ -159,9 +204,7 @@ def _lost_to_the_grid(
     return decision.realised(continuation) - decision.paying(rougher).realised(continuation)
 
 
-def act(
-    decision: Decision, position: ByMode, issuer_decides: bool, narrowing: float = 1.0
-) -> tuple[ByMode, ByMode, ByMode]:
+def act(decision: Decision, position: ByMode, narrowing: float = 1.0) -> tuple[ByMode, ...]:
     """`Decision.carry_forward` on paths, with a derivative that counts those which change sides.
 
     Each path that crosses the boundary between two actions gains its realised advantage. The fitted
@@ -169,12 +212,12 @@ def act(
     """
 
     def taking(comparison: Comparison, held: ByMode) -> tuple[ByMode, ByMode]:
-        margin, is_contested, wins = comparison
+        margin, is_contested, wins, decider = comparison
         # A width that depended on the path's own margin would favour one side of the boundary.
         own = margin_terms(stop_gradient(margin), is_contested)
         width = narrowing * boundary_width(over_neighbours(jnp.sum, own) - own)
-        crosses = held * jnp.where(is_contested, crossing(margin, width), 0)
-        advantage = stop_gradient(-margin if issuer_decides else margin)
+        crosses = held * jnp.where(is_contested, crossing(margin, width, parabolic_kernel), 0)
+        advantage = stop_gradient(decider * margin)
         return jnp.where(wins, held, 0) + crosses, -crosses * advantage
 
     return decision.carry_forward(position, taking)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.either_mode import stage_differentiable
-from ..backend.staging import example
+from ..backend.interpreter import on_paths
+from ..backend.staging import Staged, example
 from ..backend.user_code import as_function
-from ..support.arrays import as_array, each_path
+from ..support.arrays import as_array
 from ..support.types import Index, Numbers, Scalar
 from .function_payoff import staged_amount
 from .payoff import Memory, Payoff, Prices
@@ -43,23 +44,29 @@ class Accumulator(Payoff):
         return self.initial.ravel()
 
     def remember(self, date: Index, time: Scalar, prices: Prices, memory: Memory) -> Array:
-        return self._apply(self.update, time, prices, memory).reshape(memory.shape)
+        return on_paths(self._on_vectors(self.update), (time,), prices, memory).reshape(
+            memory.shape
+        )
 
     def amount(self, time: Scalar, prices: Prices, memory: Memory) -> Array:
-        return self._apply(self.payoff, time, prices, memory)
+        return on_paths(self._on_vectors(self.payoff), (time,), prices, memory)
 
     def staged(self, assets: int) -> Payoff:
-        payoff = staged_amount(self.payoff, assets, self.initial)
-        arguments = (example(), example(assets), self.initial)
-        update = stage_differentiable(lambda *a: jnp.asarray(self.update(*a)), *arguments)
+        memory = example(self.initial.size)
+        payoff = staged_amount(self._on_vectors(self.payoff), assets, memory)
+        update = stage_differentiable(
+            self._on_vectors(self.update), example(), example(assets), memory
+        )
         if (shape := update.result.shape) != self.initial.shape:
             raise ValueError(
                 f"update must return the shape of initial, {self.initial.shape}; got {shape}."
             )
         return eqx.tree_at(lambda own: (own.payoff, own.update), self, (payoff, update))
 
-    def _apply(
-        self, function: Callable[..., Array], time: Scalar, prices: Prices, memory: Memory
-    ) -> Array:
-        shape = self.initial.shape
-        return each_path(lambda x, kept: function(time, x, kept.reshape(shape)), prices, memory)
+    def _on_vectors(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        """The function, for a memory that is a vector even if `initial` is not."""
+        if isinstance(function, Staged):
+            return function
+        return lambda time, x, kept: jnp.asarray(
+            function(time, x, kept.reshape(self.initial.shape))
+        )

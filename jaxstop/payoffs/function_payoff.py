@@ -18,8 +18,9 @@ from ..backend.user_code import as_function
 from ..models.model import Model, PriceSource
 from ..support.arrays import as_array, each_path, stop_gradient
 from ..support.checks import as_flag
+from ..support.forwarding import forwarded
 from ..support.types import EitherArray, Numbers, Scalar
-from .payoff import Constant, Memory, Payoff, Prices, forwarded
+from .payoff import Constant, Memory, Payoff, Prices
 from .vanilla import Vanilla
 
 PayoffLike: TypeAlias = Payoff | Callable[[Array, Array], ArrayLike]
@@ -102,11 +103,13 @@ def _has_floor(function: Staged, dates: Array, spot: Array, positive: bool) -> A
     return jax.vmap(lambda time: each_path(lambda x: function(time, x), prices))(dates).min() == 0
 
 
-def staged_amount(function: Callable[..., Array], assets: int, *others: Array) -> Staged:
+def staged_amount(
+    function: Callable[..., Array], assets: int, *others: jax.ShapeDtypeStruct
+) -> Staged:
     # JAX clamps an index that is out of range, where NumPy objects.
     with contextlib.suppress(AttributeError, TypeError), np.errstate(all="ignore"):
         try:
-            jax.eval_shape(lambda time: function(time, np.ones(assets), *others), example())
+            jax.eval_shape(lambda time, *x: function(time, np.ones(assets), *x), example(), *others)
         except IndexError as error:
             raise ValueError(f"payoff reads past the model's {assets} assets: {error}.") from None
     try:

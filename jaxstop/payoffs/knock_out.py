@@ -11,14 +11,16 @@ from jaxtyping import Array, Float
 from ..backend.rows import over_neighbours, row_max
 from ..support.arrays import as_array, concrete, namespace, real
 from ..support.checks import Condition, as_flag
-from ..support.derivatives import crossing
+from ..support.derivatives import crossing, fourth_order_kernel
+from ..support.forwarding import forwarded
 from ..support.maths import safe_divide
 from ..support.types import EitherArray, Index, Numbers, Scalar
 from .function_payoff import PayoffLike, as_payoff
-from .payoff import Barriers, Memory, Payoff, Prices, Wrapper, forwarded
+from .payoff import Barriers, Memory, Payoff, Prices, Wrapper
 
-# A barrier's derivative is read off paths this close to it, in deviations of their distance.
-_BARRIER_WIDTH = 0.1
+# A barrier's derivative is read off paths this close to it, in deviations of their distance, and
+# in those of one step. A path that lingers there longer would be counted on several dates.
+_BARRIER_WIDTH, _WIDTH_IN_STEPS = 0.2, 0.5
 
 
 class KnockOut(Wrapper):
@@ -72,13 +74,13 @@ class KnockOut(Wrapper):
                 "lower must be below upper", lambda _, a, b: a < b, (self.lower, self.upper)
             )
 
-    def survival(self, prices: Prices) -> Array:
-        inner = self.payoff.survival(prices)
+    def survival(self, prices: Prices, step_share: Array | float = 1.0) -> Array:
+        inner = self.payoff.survival(prices, step_share)
         alive = jnp.ones(()) if inner is None else inner
         for side, level in self._barriers().items():
             distance = side * level - row_max(side * prices)
             # Under a continuous watch a path's survival has already faded to 0 on the barrier.
-            alive *= distance > 0 if self.continuous else _positive(distance)
+            alive *= distance > 0 if self.continuous else _positive(distance, step_share)
         return alive
 
     def cancelled(self, value: Scalar, spot: Scalar) -> Scalar | float:
@@ -103,6 +105,7 @@ class Forfeitable(Wrapper):
     """A `KnockOut` that ends one payment and not the contract, so it must remember a touch."""
 
     is_smooth = False
+    shows_its_jumps = False
 
     def initial_memory(self, assets: int) -> Float[EitherArray, " memory"]:
         inner = self.payoff.initial_memory(assets)
@@ -138,6 +141,7 @@ def _nearest(first: Barriers, second: Barriers) -> Barriers:
     return first | second | {s: s * jnp.minimum(s * first[s], s * second[s]) for s in on_both}
 
 
-def _positive(distance: Array) -> Array:
-    width = _BARRIER_WIDTH * over_neighbours(jnp.std, lax.stop_gradient(distance))
-    return (distance > 0) + crossing(distance, width)
+def _positive(distance: Array, step_share: Array | float) -> Array:
+    share = jnp.minimum(_BARRIER_WIDTH, _WIDTH_IN_STEPS * jnp.sqrt(step_share))
+    width = lax.stop_gradient(share) * over_neighbours(jnp.std, lax.stop_gradient(distance))
+    return (distance > 0) + crossing(distance, width, fourth_order_kernel)

@@ -1,15 +1,16 @@
 """The base class of all payoffs."""
 
 import abc
-import operator
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from ..support.arrays import as_array, real
 from ..support.checks import Checked
+from ..support.forwarding import forwarded
 from ..support.settings import with_usual_promotion
 from ..support.types import EitherArray, Index, Numbers, Scalar
 
@@ -25,6 +26,9 @@ class Payoff(Checked):
     A payoff is an amount, with the memory of the path that it needs. Its arrays have their paths on
     the last axes.
     """
+
+    # Whether any jump that it has is in a user's function.
+    shows_its_jumps: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: object) -> None:
         """What a built-in declares of its formula need not hold of a subclass, which is probed."""
@@ -47,8 +51,11 @@ class Payoff(Checked):
         """The memory after seeing the prices on the date with this index."""
         return memory
 
-    def survival(self, prices: Prices) -> Array | None:
-        """0 where these prices end the contract and 1 elsewhere; None if nothing ends it."""
+    def survival(self, prices: Prices, step_share: Array | float = 1.0) -> Array | None:
+        """0 where these prices end the contract and 1 elsewhere; None if nothing ends it.
+
+        `step_share` is the last step's share of the time since today.
+        """
         return None
 
     def continuous_barriers(self) -> Barriers:
@@ -137,11 +144,6 @@ class Spot(Formula):
     def check_assets(self, assets: int) -> None:
         if assets != 1:
             raise ValueError(f"The contract trades one asset, but the model has {assets}.")
-
-
-def forwarded(path: str) -> PyTree:
-    """A member that is read from a field, or from a part of one, such as "payoff.is_smooth"."""
-    return property(operator.attrgetter(path))
 
 
 class Wrapper(Payoff):

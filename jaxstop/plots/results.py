@@ -1,9 +1,10 @@
-"""Pictures of what `price` and `exposure` return."""
+"""Pictures of what `price`, `cash_flows` and `exposure` return."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..results.cash_flows import CashFlows
 from ..results.exposure import Exposure
 from ..results.price import Price
 from ..support.checks import require_type
@@ -55,6 +56,33 @@ def plot_profile(result: Price, *, ax: "Axes | None" = None) -> "Axes":
     twin.step(dates, np.asarray(levels), where="post", color=BLUE)
     twin.set_ylabel("expected level", color=BLUE)
     twin.set_ylim(bottom=0)
+    return ax
+
+
+def plot_cash_flows(result: CashFlows, *, ax: "Axes | None" = None) -> "Axes":
+    """The expected cash flow at each time, stacked by clause.
+
+    **Arguments:**
+
+    - `result`: what `cash_flows` returned.
+    - `ax`: the Matplotlib axes to draw on; by default new ones.
+
+    **Returns:** the axes.
+    """
+    require_type("result", result, CashFlows, "the result of cash_flows")
+    if result.times.ndim != 1:
+        raise ValueError("result is a batch from vmap; plot one element of it.")
+    flows, ax = np.asarray(result.expected.value), axes(ax)
+    pays = flows.any(0) if flows.any() else np.ones(flows.shape[1], bool)
+    times, flows = np.asarray(result.times)[pays], flows[:, pays]
+    width = max(0.8 * np.diff(times).min(initial=times[-1] / 4 or 1), times[-1] / 200)
+    above, below = np.zeros((2, len(times)))
+    for clause, flow in zip(result.clauses, flows, strict=True):
+        ax.bar(times, flow, width, bottom=np.where(flow < 0, below, above), label=clause)
+        above, below = above + np.maximum(flow, 0), below + np.minimum(flow, 0)
+    ax.axhline(0, color=GREY, linewidth=0.5)
+    ax.set(xlabel="time (years)", ylabel="expected cash flow, discounted")
+    ax.legend(fontsize="small")
     return ax
 
 

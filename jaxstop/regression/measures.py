@@ -53,7 +53,8 @@ class Measure(Checked):
 
 def is_homogeneous(process: Process) -> Flag:
     """Whether every step from one date to the next follows the same law."""
-    if not process.market.homogeneous or process.memory_size or process.calendar is not None:
+    watches = process.terms.observations is not None or process.calendar is not None
+    if not process.market.homogeneous or process.memory_size or watches:
         return False
     is_even = concrete(process.schedule.is_even)
     return process.schedule.is_even if is_even is None else bool(is_even)

@@ -1,5 +1,6 @@
 """A fitted exercise policy."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,16 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 from ..backend.compilation import compiled
 from ..backend.given_device import on_given_device
 from ..backend.loops import padded_length
-from ..contracts.terms import Terms
+from ..contracts.action import Between
+from ..contracts.terms import Terms, Way
 from ..core.numeraire import Numeraire
 from ..core.process import amounts_on
 from ..methods.decision_rule import DecisionRule, FitsByDate
 from ..methods.method import Method
+from ..methods.no_regression import NoRegression
 from ..methods.quadrature import Quadrature
 from ..regression.solvers.regressor import Points
 from ..support.arrays import as_array, as_rows, concrete, namespace, to_device, with_array_leaves
 from ..support.display import Rows, Summary, numbers
-from ..support.host import numpy_unless_traced, resized
+from ..support.host import distinct, numpy_unless_traced, resized
 from ..support.settings import with_usual_promotion
 from ..support.types import ANY_RANK, Count, EitherArray, Index, Numbers
 from .status import Status
@@ -46,6 +49,7 @@ class Policy(Summary):
 
     - `method`: how it was fitted, with its features and its sizes filled in.
     - `dates`: the times at which it decides.
+    - `times`: those at which it needs the prices: the dates, and any that are only watched.
     - `status`: why its values are NaN, if they are.
     - `assets`: how many prices the state starts with.
     - `state_size`: the numbers in a state: the prices, any other state of the model, and then the
@@ -53,7 +57,7 @@ class Policy(Summary):
     - `degenerate`: for each date, whether too few paths, or none apart, lowered the fit's rank.
     """
 
-    method: Method | Quadrature
+    method: Method | Quadrature | NoRegression
     dates: Float[Array, "..."]
     status: Status
     _terms: Terms
@@ -62,6 +66,13 @@ class Policy(Summary):
     assets: int = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
     _numeraire: Numeraire | None = None  # in whose units it was fitted
+    # If it was fitted earlier in the contract's life: by date, a `Between` among the modes then.
+    _places: tuple[Array, ...] | None = None
+
+    @property
+    def times(self) -> Float[Array, " times"]:
+        watched = self._terms.observations
+        return distinct([self.dates] if watched is None else [self.dates, watched])[0]
 
     @property
     def degenerate(self) -> Bool[Array, "..."]:
@@ -78,6 +89,7 @@ class Policy(Summary):
         time: Numbers | None = None,
         rights: Count | None = None,
         level: Numbers | None = None,
+        tracks: Mapping[str, Numbers] | None = None,
     ) -> Float[Array, "..."]:
         """The fitted value of going on without exercising, with whatever that pays on the date.
 
@@ -91,10 +103,12 @@ class Policy(Summary):
         - `level`: before the decision, the level of a `Storage`, the total that a `VolumeSwing` has
           taken, or the mode of a `CustomContract`; by default today's. An array of levels is
           broadcast against the states.
+        - `tracks`: for a `TermSheet`, the values by name that its tracks have on reaching the date;
+          by default today's. Its `state` is then the model's alone.
 
         **Returns:** a value for each state, in money of that date.
         """
-        return self._query(date, state, rights, level, time).holding
+        return self._query(date, state, rights, level, time, tracks).holding
 
     def should_exercise(
         self,
@@ -104,16 +118,17 @@ class Policy(Summary):
         time: Numbers | None = None,
         rights: Count | None = None,
         level: Numbers | None = None,
+        tracks: Mapping[str, Numbers] | None = None,
     ) -> Bool[Array, "..."]:
         """Whether the policy does anything but go on: exercises, stops, calls or trades.
 
         **Arguments:**
 
-        - `date`, `state`, `time`, `rights`, `level`: as for `continuation_value`.
+        - `date`, `state`, `time`, `rights`, `level`, `tracks`: as for `continuation_value`.
 
         **Returns:** for each state, whether it does.
         """
-        return self._query(date, state, rights, level, time).acts
+        return self._query(date, state, rights, level, time, tracks).acts
 
     def action(
         self,
@@ -123,18 +138,20 @@ class Policy(Summary):
         time: Numbers | None = None,
         rights: Count | None = None,
         level: Numbers | None = None,
+        tracks: Mapping[str, Numbers] | None = None,
     ) -> Float[Array, "..."]:
         """What the policy does.
 
         **Arguments:**
 
-        - `date`, `state`, `time`, `rights`, `level`: as for `continuation_value`.
+        - `date`, `state`, `time`, `rights`, `level`, `tracks`: as for `continuation_value`.
 
         **Returns:** for each state, the change of a `Storage`'s level, the volume that a
-        `VolumeSwing` takes, or the index of a `CustomContract`'s action. For any other contract it
-        is 1 to exercise, stop or call, and 0 to go on.
+        `VolumeSwing` takes, or the index of a `CustomContract`'s action. For a `TermSheet` it is
+        the place of the `Right` that is used, counted from 1 among its rights. For any other
+        contract it is 1 to exercise, stop or call. It is 0 to go on.
         """
-        return self._query(date, state, rights, level, time).action
+        return self._query(date, state, rights, level, time, tracks).action
 
     def _rule(self, terms: Terms, length: int) -> DecisionRule:
         """The policy as compiled programs take it, to act on terms that are staged and padded."""
@@ -143,6 +160,8 @@ class Policy(Summary):
         assert method.features is not None
         by_date = resized(self._fits, length - 1)
         last, places = to_device(np.int32(count - 1)), terms.places_among(self._terms)
+        if self._places is not None:
+            places = resized(Between(*self._places), length)
         return DecisionRule(by_date, method.features, method.basis, terms, last, places=places)
 
     @with_usual_promotion
@@ -154,12 +173,21 @@ class Policy(Summary):
         rights: Count | None,
         level: Numbers | None,
         time: Numbers | None = None,
+        tracks: Mapping[str, Numbers] | None = None,
     ) -> Answers:
         if state is None or (date is None) == (time is None):
             raise ValueError("Give a state, and either the index of a date or a time in years.")
+        if isinstance(self.method, NoRegression):
+            raise ValueError(
+                "Nobody decides in this contract, so its price needed no fit. For its continuation "
+                "values, use the policy from jaxstop.fit."
+            )
         number = self._checked_index(date) if date is not None else self._index_at(time)
-        rows, shape = as_rows("state", state, self.state_size)
-        mode = None if rights is None else self._terms.mode_with(rights)
+        mode, memory = self._terms.standing_with(tracks)
+        rows, shape = as_rows("state", state, self.state_size - len(memory))
+        if len(memory):
+            rows = jnp.concatenate([rows, jnp.repeat(memory[:, None], rows.shape[1], 1)])
+        mode = mode if rights is None else self._terms.mode_with(rights)
         level = None if level is None else as_array("level", level, ANY_RANK)
         if level is not None and level.ndim:
             rows, level, shape = _against_levels(rows.reshape(len(rows), *shape), level)
@@ -251,7 +279,14 @@ def _look_up(
     in_range, date = (-len(dates) <= date) & (date < len(dates)), date % len(dates)
     terms, time, prices = rule.terms, dates[date], state[:assets]
     unit = 1 if numeraire is None else jnp.exp(numeraire.log_value(time, state))
-    amounts = tuple(amount / unit for amount in amounts_on(terms, assets, time, state))
+    way = None
+    if terms.recalls:
+        rest, memory = jnp.split(state, [len(state) - len(terms.payoff.initial_memory(assets))])
+        state, way = (
+            jnp.concatenate([rest, terms.remember(date, time, prices, memory)]),
+            Way(memory),
+        )
+    amounts = tuple(amount / unit for amount in amounts_on(terms, assets, time, state, way))
     points = Points(rule.features(time, prices, state[assets:]), amounts)
     decision = rule.decide(date, amounts, rule.continuation(date, points))
     if level is not None and level.ndim:
@@ -264,10 +299,7 @@ def _look_up(
         rows = jnp.broadcast_to(by_mode, decision.value.shape)
         return jnp.where(shares == 0, 0, shares * rows).sum(0)
 
-    labels, first = terms.action_labels(date, decision.actions), decision.actions[0]
-    label = labels[0]
-    for other, comparison in zip(labels[1:], decision.comparisons, strict=True):
-        label = jnp.where(comparison.wins, other, label)
+    label, first = decision.chosen(terms.action_labels(date, decision.actions)), decision.actions[0]
     survival = terms.payoff.survival(prices)
     alive = jnp.ones(()) if survival is None else survival
     holding = jnp.where(in_range, status.guard(alive * unit * held(decision.holding)), jnp.nan)

@@ -9,7 +9,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..backend.staging import staged_in
+from ..contracts.action import ISSUER
 from ..methods.method import Method
+from ..methods.no_regression import NoRegression
 from ..methods.quadrature import Quadrature
 from ..support.arrays import namespace, to_device
 from ..support.display import Rows, numbers
@@ -72,14 +74,14 @@ class Price(Estimate):
         return self._by_date(2)
 
     @property
-    def method(self) -> Method | Quadrature | None:
+    def method(self) -> Method | Quadrature | NoRegression | None:
         return None if self.policy is None else self.policy.method
 
     @property
     def below_european(self) -> Bool[Array, "..."]:
         if self.european is None or self.premium is None:
             return to_device(np.zeros(self.value.shape, bool))
-        issuer_decides = self.policy is not None and self.policy._terms.issuer_decides
+        issuer_decides = self.policy is not None and ISSUER in self.policy._terms.deciders
         return _is_loss(self.premium, self.european.value, issuer_decides)
 
     def _by_date(self, row: int) -> Float[Array, "..."] | None:

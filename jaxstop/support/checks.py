@@ -1,5 +1,6 @@
 """Conditions on input: a ValueError where the value is known, a status where it is traced."""
 
+import copy
 import dataclasses
 import math
 import operator
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .arrays import as_array, concrete, is_traced
-from .types import ANY_RANK, EitherArray
+from .types import ANY_RANK, EitherArray, Tree
 
 Domain = tuple[float, float]
 ANY: Domain = (-math.inf, math.inf)
@@ -76,7 +77,7 @@ def in_years(name: str, times: EitherArray) -> Condition:
     )
 
 
-def increasing(name: str, value: Array) -> Condition:
+def increasing(name: str, value: EitherArray) -> Condition:
     return Condition(
         f"{name} must be strictly increasing: sort them and drop repeats",
         # A schedule squeezed to maturity 0 is a limit, not a mistake.
@@ -131,6 +132,14 @@ def make_arrays(module: eqx.Module) -> None:
         is_plain = is_foreign or isinstance(value, float | int | list | tuple)
         if is_plain and _REAL_HINT.match(str(hint)) and not field.metadata.get("static"):
             object.__setattr__(module, field.name, as_array(field.name, value, ANY_RANK))
+
+
+def with_fields(module: Tree, **fields: object) -> Tree:
+    """A copy with other fields. Its constructor would convert them again, or refuse them."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
 
 
 class Checked(eqx.Module):

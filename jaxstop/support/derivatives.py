@@ -1,6 +1,7 @@
 """Pieces whose value is trivial and whose derivative carries the meaning."""
 
 import functools
+from collections.abc import Callable
 from typing import NoReturn
 
 import equinox as eqx
@@ -14,9 +15,11 @@ from .settings import with_usual_promotion
 from .types import Scalar
 
 JUMP_MESSAGE = (
-    "The payoff jumps, and a derivative taken along paths would miss the jump. Replace it by "
-    "a steep ramp, such as jnp.clip((x[0] - strike) / width + 0.5, 0, 1), or use "
-    "jaxstop.KnockOut for a barrier."
+    "The contract jumps in a way that this derivative would miss. The Greeks of a price count the "
+    "jumps at comparisons, such as x[0] > strike, in a payoff function or a clause. They cannot "
+    "count those at argmax, at %, at a conversion to whole numbers or inside a loop, nor those of "
+    "a CustomContract, and an exposure counts none. Write the jump as a comparison, or replace it "
+    "by a steep ramp, such as jnp.clip((x[0] - strike) / width + 0.5, 0, 1)."
 )
 _SECOND_ORDER = (
     "Second derivatives of a Monte Carlo price cannot be taken by autodiff, because the paths are "
@@ -24,8 +27,20 @@ _SECOND_ORDER = (
 )
 
 
-@jax.custom_jvp
-def crossing(margin: Float[Array, "..."], width: Float[Array, "..."]) -> Float[Array, "..."]:
+def parabolic_kernel(distances: Array) -> Array:
+    return 0.75 * jnp.maximum(1 - distances**2, 0)
+
+
+def fourth_order_kernel(distances: Array) -> Array:
+    """Its second moment is 0, so it may be wide with little bias."""
+    squares = jnp.minimum(distances**2, 1)
+    return 15 / 32 * (3 - 10 * squares + 7 * squares**2)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def crossing(
+    margin: Float[Array, "..."], width: Float[Array, "..."], kernel: Callable[[Array], Array]
+) -> Float[Array, "..."]:
     """Zero, with the derivative of a step at `margin = 0` smoothed over +-`width`."""
     # Made from `margin`, or `vmap` would batch the derivative and not the value.
     return (margin < margin).astype(margin.dtype)
@@ -34,12 +49,23 @@ def crossing(margin: Float[Array, "..."], width: Float[Array, "..."]) -> Float[A
 @crossing.defjvp
 @with_usual_promotion
 def _crossing_tangent(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    kernel: Callable[[Array], Array], primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     margin, width = primals
     sharpness = safe_divide(jnp.ones_like(width), width)
-    density = 0.75 * sharpness * jnp.maximum(1 - (margin * sharpness) ** 2, 0)
-    return crossing(margin, width), density * tangents[0]
+    return crossing(margin, width, kernel), sharpness * kernel(margin * sharpness) * tangents[0]
+
+
+@jax.custom_jvp
+def only_derivative(values: Array) -> Array:
+    """Zeros, with the derivative of the values. Without a derivative they are never computed."""
+    return jnp.zeros_like(values)
+
+
+@only_derivative.defjvp
+@with_usual_promotion
+def _own_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return only_derivative(primals[0]), tangents[0]
 
 
 @jax.custom_jvp

@@ -37,11 +37,15 @@ class Summary(eqx.Module):
             f'<td style="text-align:left;white-space:pre-wrap">{html.escape(text)}</td></tr>'
             for label, text in self._rows()
         )
-        # The classes keep Jupyter from typesetting a user's dollar signs as mathematics.
-        return (
-            '<table class="tex2jax_ignore mathjax_ignore">'
-            f"<caption>{html.escape(type(self).__name__)}</caption>{cells}</table>"
-        )
+        return html_table(type(self).__name__, cells)
+
+
+def html_table(caption: str, rows: str) -> str:
+    # The classes keep Jupyter from typesetting a user's dollar signs as mathematics.
+    return (
+        '<table class="tex2jax_ignore mathjax_ignore">'
+        f"<caption>{html.escape(caption)}</caption>{rows}</table>"
+    )
 
 
 def with_error(value: EitherArray, stderr: EitherArray) -> str:

@@ -64,7 +64,7 @@ def bounds(
     """
     options = Options.of(key, mesh, chunk_size, progress, paths, sampler, control, importance)
     book, wanted = as_book(contract), (outer_paths, inner_paths, nested)
-    problems = problems_of(model, book)
+    problems = problems_of(model, book, method, policy)
     if isinstance(book, Contract):
         return bounds_of(problems[0], method, policy, options, wanted)
     pairs = zip(problems, one_for_each(policy, len(book)), strict=True)

@@ -9,10 +9,10 @@ import numpy as np
 from ..backend.staging import Staged, staged_in
 from ..backend.user_code import has_user_code
 from ..contracts.contract import Contract
-from ..models.model import BOND_PRICES, Model
+from ..models.model import BOND_PRICES, OWN_BOND_PRICES, Model
 from ..results.greeks import Greeks
 from ..results.status import Status, warn
-from ..support.arrays import namespace, to_device
+from ..support.arrays import is_traced, namespace, to_device, to_host
 from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray
 
@@ -35,14 +35,22 @@ def closes_over(contract: Contract, model: Model, fields: Iterable[str]) -> bool
     if not has_user_code(contract):
         return False
     parameters = {id(x) for x in jax.tree.leaves([getattr(model, name) for name in fields])}
-    functions = staged_in(contract.terms(model).staged(model.assets))
+    # What the contract asks of the model that it is given, such as a bond's price, is no closure.
+    given = jax.tree.map(_copied, model)
+    functions = staged_in(contract.terms(given).staged(model.assets))
     constants = {id(constant) for function in functions for constant in function.constants}
     return bool(parameters & constants) or any(map(_prices_bonds, functions))
 
 
+def _copied(leaf: object) -> object:
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    return leaf.copy() if is_traced(leaf) else to_device(to_host(leaf))
+
+
 def _prices_bonds(function: Staged) -> bool:
     scopes = (str(equation.source_info.name_stack) for equation in function.operations.equations)
-    return any(BOND_PRICES in scope for scope in scopes)
+    return any(BOND_PRICES in scope and OWN_BOND_PRICES not in scope for scope in scopes)
 
 
 def warn_of_closures(book: Sequence[Contract], model: Model, fields: Sequence[str]) -> None:

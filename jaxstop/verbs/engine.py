@@ -6,17 +6,20 @@ from typing import Protocol
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from ..contracts.contract import Book
+from ..contracts.contract import Book, Contract
 from ..lattice.engine import LatticeEngine
 from ..methods.method import Method
 from ..methods.quadrature import Quadrature
 from ..models.model import Model, PriceSource
 from ..monte_carlo.engine import MonteCarloEngine
 from ..monte_carlo.options import Options
+from ..problem import Problem
+from ..results.estimate import Estimate
 from ..results.greeks import Greeks
 from ..results.implied_volatility import ImpliedVolatility
 from ..results.policy import Policy
 from ..results.price import Price
+from ..results.status import Status
 from ..support.types import Count, Numbers
 
 
@@ -35,6 +38,9 @@ class Engine(Protocol):
     def greeks(
         self, model: Model, book: Book, positions: Array, volatilities: Array | None
     ) -> Greeks: ...
+
+    def cash_flows(self, model: PriceSource, sheet: Contract) -> tuple[Problem, Estimate, Status]:
+        """A row for each date, each watched time and their total, and a column for each clause."""
 
     def implied_volatility(self, model: Model, book: Book, quotes: Array) -> ImpliedVolatility: ...
 

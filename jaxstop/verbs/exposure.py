@@ -71,7 +71,8 @@ def exposure(
     require_type("method", method, Method | None, "a LongstaffSchwartz or TsitsiklisVanRoy")
     book = as_book([contracts] if isinstance(contracts, Contract) else contracts)
     assert isinstance(book, list)
-    problems, options = problems_of(model, book), Options.of(key, mesh, chunk_size)
+    problems = problems_of(model, book, reads_values=True)
+    options = Options.of(key, mesh, chunk_size)
     times, quantile = as_dates(times, "times"), as_array("quantile", quantile)
     sizes = as_positions(positions, contracts, len(book))
     is_share = Condition(

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..contracts.contract import Contract
 from ..market.curve import Curve
 from ..methods.method import Method
+from ..methods.no_regression import NoRegression
 from ..methods.quadrature import Quadrature
 from ..models.model import Model
 from ..results.estimate import Estimate
@@ -75,7 +76,8 @@ def greeks(
     found = engine_for(key, method, execution, policy, None, **sampling).greeks(model, *terms)
 
     def refitted(shifted: Model) -> Greeks:
-        same = policy.method if isinstance(policy, Policy) else method
+        own = policy.method if isinstance(policy, Policy) else method
+        same = None if isinstance(own, NoRegression) else own
         return engine_for(key, same, execution, None, None, **sampling).greeks(shifted, *terms)
 
     found = with_closure_doubt(_with_curve_gamma(found, model, refitted), model, book)

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...backend.fusion import fetch
+from ...market.past import known
 from ...payoffs.payoff import Payoff
-from ...support.arrays import concrete, to_device
+from ...support.arrays import concrete
 from ...support.host import resized
 from ...support.maths import safe_divide
 from ...support.types import Flag, Index, Scalar
@@ -132,10 +133,14 @@ class Inventory(Terms):
         is_same_grid = own.shape == theirs.shape and np.allclose(own, theirs, 0, rounding)
         if is_same_grid or not is_same_contract:
             return None
-        rows = zip(own[1:], map(np.unique, theirs[1:]), strict=True)
-        places = np.array([np.interp(levels, row, np.arange(len(row))) for levels, row in rows])
-        below, above = places.astype(np.int32), np.ceil(places).astype(np.int32)
-        return Between(*map(to_device, (below, above, places - below)))
+        return _places(own[1:], theirs[1:])
+
+    def places_in_earlier(self, fitted: Terms, dates: np.ndarray) -> Between | None:
+        assert isinstance(fitted, Inventory)
+        own, theirs = (known("The levels of a policy", x.levels) for x in (self, fitted))
+        # A supply contract counts from today, and has taken its least volumes before that.
+        start = theirs[dates[0], 0] * (self.unit_earned > 0)
+        return _places(own[1:] + start, theirs[dates + 1])
 
     def holding(self, date: Index, level: Scalar | None) -> Float[Array, " modes"]:
         levels = fetch(self.levels, date)
@@ -151,3 +156,9 @@ class Inventory(Terms):
     def padded(self, length: int) -> Terms:
         levels, trades = resized(self.levels, length + 1), resized(self.trades, length)
         return dataclasses.replace(self, levels=levels, trades=trades)
+
+
+def _places(own: np.ndarray, theirs: np.ndarray) -> Between:
+    """By date, where each of some levels lies among others."""
+    rows = zip(own, map(np.unique, theirs), strict=True)
+    return Between.at(np.array([np.interp(x, row, np.arange(len(row))) for x, row in rows]))

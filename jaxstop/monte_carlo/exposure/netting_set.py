@@ -17,6 +17,7 @@ from ...core.schedule import Schedule, schedule_of
 from ...core.simulation import Simulation
 from ...core.stepping import shared_market
 from ...defaults.choose_method import WIDE_DISPERSION, method_for_values
+from ...defaults.smoothness import jumps_in
 from ...methods.method import Method
 from ...models.model import Model, PriceSource
 from ...problem import Problem
@@ -77,7 +78,10 @@ def exposure_of(
     if is_traced([position for position, _ in parts]):
         by_position = [
             once_differentiable(
-                changes(_with_fit_derivative(*part), net, band, scenarios), lambda x: x, problem
+                changes(_with_fit_derivative(*part), net, band, scenarios),
+                lambda x: x,
+                problem,
+                jumps_in,
             )
             for problem, part in zip(problems, parts, strict=True)
         ]

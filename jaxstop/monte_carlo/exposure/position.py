@@ -15,6 +15,7 @@ from ...backend.loops import when
 from ...backend.rows import row_sum
 from ...contracts.action import ByMode
 from ...contracts.delivery import Delivery, Record
+from ...contracts.terms import Amounts, Terms, Way
 from ...core.bellman import Decision, bellman
 from ...core.market import Move
 from ...core.numeraire import Numeraire
@@ -88,17 +89,19 @@ class Position(eqx.Module):
         record = None if self.delivery is None else self.delivery.blank(batch.size)
         state, start = process.start(batch.size), _Path(ones, ones, position, record)
         settle = jax.jit(functools.partial(self._settle, barrier_draws, read))
-        nothing = zeros(jax.eval_shape(settle, jnp.int32(0), state, start)[1])
+        nothing = zeros(jax.eval_shape(settle, jnp.int32(0), state, None, start)[1])
 
         def visit(path: _Path, step: Array, move: Move) -> tuple[_Path, PyTree]:
             seen = own_side(process.observe(lambda time, prices, rest: prices, step, move))
-            held = self.size * path.discount * path.survival * row_sum(path.position)
+            held = self.size * path.discount * path.survival * path.position
             rebate = jnp.zeros(()) if seen.rebate is None else jnp.sum(held * seen.rebate)
             discount, survival = path.discount * seen.discount, path.survival * seen.weight
+            arrived = _Path(discount, survival, seen.arriving(path.position), path.record)
+            way = move.way and Way(move.way.memory[:, :1])
             path, (found, fitted, cash) = when(
                 pick(self.is_visited, step),
-                lambda before: settle(step, own_side(move.state), before[0]),
-                (path._replace(discount=discount, survival=survival), nothing),
+                lambda before: settle(step, own_side(move.state), way, before[0]),
+                (arrived, nothing),
             )
             return path, (found, stop_gradient(Flows(fitted, cash, rebate)))
 
@@ -111,14 +114,13 @@ class Position(eqx.Module):
         read: Callable[[Array, Holdings], PyTree],
         step: Array,
         state: Array,
+        way: Way | None,
         path: _Path,
     ) -> tuple[_Path, tuple[PyTree, Scalar, Scalar]]:
         time, prices = self.process.schedule.time(step), state[: self.process.assets]
         date = pick(self.rule_dates, step)
-        decision, worths, unit = self._decide(step, jnp.maximum(date, 0), state)
-        cash, following, acting = act(
-            decision, path.position, self.rule.terms.issuer_decides, _NARROWING
-        )
+        decision, worths, unit, amounts = self._decide(step, jnp.maximum(date, 0), state, way)
+        cash, following, acting = act(decision, path.position, _NARROWING)
         # A knock-out is all or nothing on a path, but has the derivative of its chance.
         alive = (path.survival > barrier_draws) + path.survival - stop_gradient(path.survival)
         shares, weight = alive * path.position, self.size * path.discount * path.survival
@@ -130,17 +132,24 @@ class Position(eqx.Module):
         if self.delivery is not None and record is not None:
             delivered = self.delivery.holdings(time, prices, record)
             shares, worths = map(jnp.concatenate, zip((shares, worths), delivered, strict=True))
-            record = self.delivery.after(time, prices, record, (date >= 0) * row_sum(acting))
+
+            def cash_under(terms: Terms) -> Array:
+                rule = dataclasses.replace(self.rule, terms=terms)
+                other = decision.paying(rule.actions(jnp.maximum(date, 0), amounts))
+                return row_sum(path.position * other.realised(jnp.zeros_like(path.position)))
+
+            new = self.delivery.delivered(row_sum(acting), cash_under, self.rule.terms)
+            record = self.delivery.after(time, prices, record, (date >= 0) * new)
         found = read(step, Holdings(shares, self.size * worths, path.discount))
         position = jnp.where(date >= 0, following * (date < self.rule.last), path.position)
         return path._replace(position=position, record=record), (found, fitted, cash)
 
     def _decide(
-        self, step: Array, date: Array, state: Array
-    ) -> tuple[Decision, ByMode, Array | float]:
-        """The decision, each mode's worth in money before it, and the unit of its cash."""
+        self, step: Array, date: Array, state: Array, way: Way | None
+    ) -> tuple[Decision, ByMode, Array | float, Amounts]:
+        """The decision, each mode's worth in money before it, the unit of its cash, and amounts."""
         process, rule = self.process.with_numeraire(self.numeraire), self.rule
-        arrival = process.arrival(step, state)
+        arrival = process.arrival(step, state)._replace(way=way)
         points = points_of(process.observe(rule.features, step, arrival))
         unit = 1.0 if arrival.log_unit is None else jnp.exp(own_side(arrival.log_unit))
         continuation = rule.continuation(date, points)
@@ -148,11 +157,9 @@ class Position(eqx.Module):
             continuation += pick(self.derivative, date)(rule.basis, stop_gradient(points))
         if rule.terms.is_option:
             continuation = jnp.where(continuation < 0, 0, continuation)
-        actions, issuer_decides = rule.actions(date, points.amounts), rule.terms.issuer_decides
-        worths = unit * bellman(actions, continuation, issuer_decides).value
+        actions = rule.actions(date, points.amounts)
+        worths = unit * bellman(actions, continuation).value
         if self.delivery is not None:
-            # What is delivered at the money matters later, so both sides of that boundary count.
             time, prices = process.schedule.time(step), state[: process.assets]
-            signed = rule.terms.payoff.signed_amount(time, prices, state[:0]) / unit
-            actions = actions[0], dataclasses.replace(actions[1], cash=signed, may_pay_off=True)
-        return rule.choose(date, actions, continuation), worths, unit
+            actions = self.delivery.weighed(actions, time, prices, unit)
+        return rule.choose(date, actions, continuation), worths, unit, points.amounts

@@ -81,6 +81,22 @@ def _asinh(values: Array) -> Array:
     return signs * jnp.log(size + jnp.sqrt(size**2 + 1))
 
 
+class Later(Features):
+    """The features of a policy that was fitted some time ago, at the times that it knows."""
+
+    features: Features
+    delay: Float[Array, "..."]
+
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
+        return self.features.of_prices(time + self.delay, prices)
+
+    def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
+        return self.features(time + self.delay, prices, rest)
+
+    def staged(self, state_size: int) -> Features:
+        return Later(self.features.staged(state_size), self.delay)
+
+
 class FunctionFeatures(Features):
     """A user's function `(t, state) -> vector` of one path's whole state."""
 

@@ -1,0 +1,46 @@
+"""The prices of zero-coupon bonds, in any model that implies them."""
+
+from typing import Protocol, runtime_checkable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..market.curve import TermStructure, integral
+from ..support.maths import by_row
+from ..support.types import Scalar
+from .model import PriceSource
+
+
+@runtime_checkable
+class BondModel(Protocol):
+    def bond_prices(self, time: Scalar, maturities: Array, rates: Array, /) -> Array: ...
+
+
+def bond_prices(
+    model: BondModel, time: Scalar, maturities: Array, prices: Float[Array, "assets *paths"]
+) -> Array:
+    """Those that have matured are worth 1."""
+    inputs = getattr(model, "bond_inputs", 1)
+    rates = prices[0] if inputs == 1 else prices[:inputs]
+    return model.bond_prices(time, jnp.where(maturities >= time, maturities, time), rates)
+
+
+class KnownRates(eqx.Module):
+    """Rates that do not move."""
+
+    rate: TermStructure
+
+    def bond_prices(self, time: Scalar, maturities: Array, rates: Array, /) -> Array:
+        bonds = jnp.exp(-integral(self.rate, time, maturities))
+        return by_row(bonds, rates[None]) * jnp.ones_like(rates)
+
+
+def bonds_of(model: PriceSource) -> BondModel | None:
+    """None if the model discounts in a way of its own, and does not say what bonds are worth."""
+    model = model._without_default()
+    if isinstance(model, BondModel):
+        return model
+    rate, discount = getattr(model, "rate", None), getattr(type(model), "discount", None)
+    discounts_at_rate = discount is None or discount.__module__.startswith("jaxstop.")
+    return KnownRates(rate) if discounts_at_rate and rate is not None else None
