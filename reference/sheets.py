@@ -6,6 +6,7 @@ so that their functions work on one path or on many.
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.signal import fftconvolve
@@ -48,9 +49,11 @@ def _view(clause, time, prices, tracks):
 
 
 def _value(amount, s):
-    if isinstance(amount, js.Payoff):
-        return np.asarray(amount.amount(jnp.asarray(s.time), jnp.asarray(s.prices), s.prices[:0]))
-    return np.asarray(amount(s) if callable(amount) else amount[s.index] if amount.ndim else amount)
+    if not callable(amount):
+        return np.asarray(amount)[s.index] if amount.ndim else np.asarray(amount)
+    # As within the library, whatever rules a test has set.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return np.asarray(amount(s))
 
 
 def cash_on_a_path(sheet, prices, used=lambda step: 0):
