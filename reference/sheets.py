@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 import jaxstop as js
 
-# A barrier is placed to half a cell, which costs a note of 100 about 0.001.
+# A barrier is placed to half a cell, which can cost a note of 100 up to 0.005.
 NODES, REACH = 40_001, 7
 
 
