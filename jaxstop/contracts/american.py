@@ -138,7 +138,9 @@ class _Crowded(American):
 def _up_to(maturity: EitherArray, times: EitherArray, steps: int) -> Array:
     xp, between = namespace(maturity, times), times[1:steps]
     # Under jit every time is taken; one past maturity must fail, not add a right.
-    return xp.append(xp.append(0.0, xp.where(between < maturity, between, xp.nan)), maturity)
+    return xp.append(
+        xp.append(xp.zeros(1), xp.where(between < maturity, between, xp.nan)), maturity
+    )
 
 
 @numpy_unless_traced

@@ -143,5 +143,5 @@ def lattice_extrapolation(grids: int, has_corner: EitherArray) -> Extrapolation:
         return Extrapolation(weights, weights, widest_gap)
     if grids == MOST_GRIDS:
         weights = xp.where(has_corner, weights, xp.array([1 + 2 * share, -share]))
-    without_coarsest = xp.append(extrapolation(grids - 1, has_corner).weights, 0)
+    without_coarsest = xp.append(extrapolation(grids - 1, has_corner).weights, xp.zeros(1))
     return Extrapolation(weights, (weights + without_coarsest) / 2, widest_gap)

@@ -176,7 +176,7 @@ class Swing(Dated):
 def _room(dates: EitherArray, refraction: EitherArray, wanted: int) -> tuple[Array, Array]:
     """How many of the wanted exercises fit on the dates, and how many do not after each date."""
     xp, count = namespace(dates, refraction), len(dates)
-    following = xp.append(xp.arange(count) + 1 + _skipped(dates, refraction), count)
+    following = xp.append(xp.arange(count) + 1 + _skipped(dates, refraction), xp.asarray(count))
     places, fitting = xp.arange(count + 1), xp.zeros(count + 1, np.int32)
     for _ in range(wanted):
         places, fitting = following[places], fitting + (places < count)

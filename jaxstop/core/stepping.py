@@ -84,7 +84,7 @@ def _extra_steps(mandatory: Sequence[EitherArray], schedule: Array) -> ExtraStep
     if dates is None or not visible or len(visible) < len(mandatory):
         most = total = sum(len(times) for times in mandatory)
     else:
-        times, edges = np.concatenate(visible)[:, None], np.append(0, dates)
+        times, edges = np.concatenate(visible)[:, None], np.append(np.zeros(1), dates)
         counts = ((times > edges[:-1]) & (times < edges[1:])).sum(0)
         most, total = int(counts.max()), int(counts.sum())
     usual = round(total / len(schedule))

@@ -177,7 +177,8 @@ def pieces(term: TermStructure, start: EitherArray, end: EitherArray) -> tuple[A
     xp = namespace(term, start, end)
     if not isinstance(term, Curve):
         return xp.expand_dims(start, -1), xp.expand_dims(end, -1), term[None]
-    low, high = xp.append(-xp.inf, term.times[:-1]), xp.append(term.times[:-1], xp.inf)
+    ever = xp.asarray(xp.inf)
+    low, high = xp.append(-ever, term.times[:-1]), xp.append(term.times[:-1], ever)
     return xp.clip(start[..., None], low, high), xp.clip(end[..., None], low, high), term.values
 
 
