@@ -70,11 +70,9 @@ def plot_cash_flows(result: CashFlows, *, ax: "Axes | None" = None) -> "Axes":
     **Returns:** the axes.
     """
     require_type("result", result, CashFlows, "the result of cash_flows")
-    if result.times.ndim != 1:
-        raise ValueError("result is a batch from vmap; plot one element of it.")
-    flows, ax = np.asarray(result.expected.value), axes(ax)
+    times, flows, ax = _times_of(result), np.asarray(result.expected.value), axes(ax)
     pays = flows.any(0) if flows.any() else np.ones(flows.shape[1], bool)
-    times, flows = np.asarray(result.times)[pays], flows[:, pays]
+    times, flows = times[pays], flows[:, pays]
     width = max(0.8 * np.diff(times).min(initial=times[-1] / 4 or 1), times[-1] / 200)
     above, below = np.zeros((2, len(times)))
     for clause, flow in zip(result.clauses, flows, strict=True):
@@ -97,9 +95,7 @@ def plot_exposure(result: Exposure, *, ax: "Axes | None" = None) -> "Axes":
     **Returns:** the axes.
     """
     require_type("result", result, Exposure, "the result of exposure")
-    if result.times.ndim != 1:
-        raise ValueError("result is a batch from vmap; plot one element of it.")
-    times, ax = np.asarray(result.times), axes(ax)
+    times, ax = _times_of(result), axes(ax)
     for figure, label, color in (
         (result.potential, f"{100 * float(result.quantile):.4g}% quantile", GREY),
         (result.expected_positive, "expected positive, discounted", ORANGE),
@@ -119,3 +115,9 @@ def _dates_of(result: Price) -> np.ndarray:
     if result.policy is None:
         raise ValueError("result is a book's, which has no policy; price the one contract alone.")
     return np.asarray(single(result.policy).dates)
+
+
+def _times_of(result: CashFlows | Exposure) -> np.ndarray:
+    if result.times.ndim != 1:
+        raise ValueError("result is a batch from vmap; plot one element of it.")
+    return np.asarray(result.times)
