@@ -4,6 +4,7 @@ from .contracts.action import ENDED, Action
 from .contracts.american import American
 from .contracts.bermudan import Bermudan
 from .contracts.callable_note import CallableNote
+from .contracts.collateral import Collateral
 from .contracts.contract import Contract
 from .contracts.custom_contract import CustomContract
 from .contracts.european import European
@@ -125,6 +126,7 @@ __all__ = [
     "CashDividends",
     "CashFlows",
     "ClewlowStrickland",
+    "Collateral",
     "Contract",
     "Curve",
     "CustomContract",

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .backend.loops import padded_length
 from .backend.staging import Staged, example, stage
 from .contracts.contract import Contract
 from .contracts.terms import Terms
@@ -28,7 +27,7 @@ from .models.price_source import PriceSource
 from .results.status import Status
 from .support.arrays import stop_gradient, with_array_leaves
 from .support.checks import Condition, in_years, require_type
-from .support.host import distinct, entries_of, numpy_call, numpy_unless_traced
+from .support.host import numpy_unless_traced
 from .support.types import TIME_ROUNDING, EitherArray, Scalar
 
 MAX_MODES = 1024
@@ -91,32 +90,23 @@ class Problem:
     def needs_fit(self) -> bool:
         return self.requirements.needs_fit(self.terms)
 
-    @property
-    def own_dates(self) -> Float[Array, " dates"]:
-        """The contract's, without any on which it is only `watched`."""
-        return self.contract.schedule(self.model)
-
     def padded(self, length: int) -> "Problem":
         """The same problem, in the shapes of a longer schedule."""
         if length == self.valuation.schedule.length:
             return self
-        markets = self.fitting.market, self.valuation.market
-        return self._on(self.dates, markets, length, self.valuation.calendar is not None)
+        terms = self.terms.padded(length).staged(self.model.assets)
+        markets, schedule = (
+            (self.fitting.market, self.valuation.market),
+            schedule_of(self.dates, length),
+        )
+        fitting, valuation = (Process(market, terms, schedule) for market in markets)
+        return dataclasses.replace(self, fitting=fitting, valuation=valuation)
 
-    def watched(self, times: Float[Array, " times"]) -> "Problem":
-        """With these times as idle dates, up to its end, so that a fit has values there."""
-        own = stop_gradient(self.dates)
-        dates, _ = distinct([own, numpy_call(np.minimum, times, entries_of(own, -1))])
+    def with_idle_dates(self, dates: Float[Array, " dates"], length: int) -> "Problem":
+        """On dates that hold its own, padded to a length, so that a fit has values on them all."""
         markets, _ = _markets(self.model, self.contract, self.terms, dates, self.requirements)
-        return self._on(dates, markets, padded_length(max(len(dates), len(self.dates))), True)
-
-    def _on(
-        self, dates: Array, markets: tuple[Market, Market], length: int, has_idle_dates: bool
-    ) -> "Problem":
-        terms, calendar = self.terms.padded(length).staged(self.model.assets), None
-        if has_idle_dates:
-            calendar = calendar_of(stop_gradient(self.own_dates), dates, length)
-        schedule = schedule_of(dates, length)
+        terms, schedule = self.valuation.terms, schedule_of(dates, length)
+        calendar = calendar_of(stop_gradient(self.dates), dates, length)
         fitting, valuation = (Process(x, terms, schedule, calendar=calendar) for x in markets)
         return dataclasses.replace(self, dates=dates, fitting=fitting, valuation=valuation)
 

@@ -254,6 +254,16 @@ class Chunks:
 
         return self._spread(local, stored, PartitionSpec(), whole=(arrays,))
 
+    def map_given(self, function: Callable[..., PyTree], given: PyTree, *stored: PyTree) -> PyTree:
+        """Store `function(batch, given, *pieces)` of every chunk, to differentiate likewise."""
+        arrays, others = eqx.partition(given, eqx.is_array)
+
+        def local(numbers: Array, arrays: PyTree, *stored: PyTree) -> PyTree:
+            whole = eqx.combine(arrays, others)
+            return lax.map(lambda x: function(self.batch(x[0]), whole, *x[1:]), (numbers, *stored))
+
+        return self._spread(local, stored, PartitionSpec(self._axes), whole=(arrays,))
+
     def _spread(
         self, local: Callable[..., PyTree], stored: tuple, result: PartitionSpec, whole: tuple = ()
     ) -> PyTree:

@@ -42,6 +42,10 @@ class Delivery(eqx.Module):
     def after(self, time: Scalar, prices: Prices, record: Record, delivered: Array) -> Record:
         """The record once a time has passed, at which this much more was delivered."""
 
+    def padded(self, length: int) -> "Delivery":
+        """With room for this many times, so that nearby contracts share a program."""
+        return self
+
     def weighed(
         self, actions: tuple[Action, ...], time: Scalar, prices: Prices, unit: Array | float
     ) -> tuple[Action, ...]:

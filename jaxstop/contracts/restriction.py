@@ -1,7 +1,7 @@
 """From a hybrid and a contract to the smallest model that prices it, in its own currency."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from ..market.curve import Curve
@@ -11,7 +11,7 @@ from ..models.hybrids.parts import Parts, Route, currency_of, is_currency, route
 from ..models.hybrids.plan import Plan, plan_for
 from ..models.model import Model
 from ..models.staged import built_in
-from ..support.checks import with_fields
+from ..support.checks import naming_contract, with_fields
 from ..support.types import Tree
 from .contract import Contract
 from .on import On
@@ -74,6 +74,38 @@ def restricted(hybrid: Hybrid, contract: Contract) -> tuple[Restriction, Contrac
         return found, sheet
     # The model may have more prices than the fixings, which have been checked against `s.prices`.
     return found, dataclasses.replace(contract, remainder=sheet, assets=None)
+
+
+def by_restriction(
+    hybrid: Hybrid, book: Sequence[Contract]
+) -> dict[Restriction, dict[int, Contract]]:
+    """The contracts that have each restriction, by their places in the book."""
+    groups: dict[Restriction, dict[int, Contract]] = {}
+    # A book may have thousands of swaps, whose restriction follows from their currency alone.
+    swaps: dict[tuple[str, ...], dict[int, Contract]] = {}
+    for place, contract in enumerate(book):
+        names, own = (
+            (contract.names, contract.contract) if isinstance(contract, On) else ((), contract)
+        )
+        is_swap = isinstance(own.remainder if isinstance(own, Seasoned) else own, AgreedSwap)
+        if is_swap and names in swaps:
+            swaps[names][place] = own
+            continue
+        with naming_contract(place):
+            restriction, own = restricted(hybrid, contract)
+        groups.setdefault(restriction, {})[place] = own
+        if is_swap:
+            swaps[names] = groups[restriction]
+    return groups
+
+
+def holding_all(hybrid: Hybrid, restrictions: Collection[Restriction]) -> Restriction:
+    """The smallest model in the first currency that has all their parts and exchange rates."""
+    needed = {member.name for own in restrictions for member in own.plan.members}
+    needed |= {name for own in restrictions for name, _ in own.exchange}
+    names = [name for name in hybrid.parts if name in needed]
+    plan = plan_for(hybrid.parts, hybrid.correlation, hybrid._currency, read=names, own=names)
+    return Restriction(plan, _needs_one_part(hybrid.parts, plan), ())
 
 
 def on_its_parts(model: Tree, contract: Contract) -> tuple[Tree | Model, Contract]:

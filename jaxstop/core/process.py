@@ -120,9 +120,14 @@ class Process(eqx.Module):
         move = unfused(
             lambda *a: self.market.move(interval, *a), state[:split], noise, change_of_measure
         )
+        return self.after(date, state, move)
+
+    def after(self, date: Index, state: Float[Array, "size paths"], move: Move) -> Move:
+        """The process's own step from a state, given the market's."""
         if self.memory_size or move.steps_taken is not None:
             shape = self.memory_size, *move.state.shape[1:]
-            move = self._watched(date, move, jnp.broadcast_to(state[split:, None], shape))
+            memory = jnp.broadcast_to(state[self.market.size :, None], shape)
+            move = self._watched(date, move, memory)
         return self._in_units(date, state, move)
 
     def arrival(self, date: Index, state: Float[Array, "size paths"]) -> Move:

@@ -30,12 +30,10 @@ _STEPS_WORTH_A_CHECK = 10_000
 _IDLE_FACTOR = 2
 
 
-def shared_market(
-    model: Model, dates: Array, is_watched: bool
-) -> tuple[Simulation, Iterator[Condition]]:
+def shared_market(model: Model, dates: Array) -> tuple[Simulation, Iterator[Condition]]:
     """For no one contract, with any observations among these dates; and what it needs of them."""
     dividends = [] if model._dividend_times is None else [model._dividend_times]
-    return stepped(model, dates, [*model._mandatory_times(), *dividends], is_watched, 1)
+    return stepped(model, dates, [*model._mandatory_times(), *dividends], False, 1)
 
 
 def stepped(

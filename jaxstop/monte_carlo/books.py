@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..backend.compilation import compiled
+from ..backend.loops import padded_length
 from ..contracts.contract import Book, Contract
 from ..core.schedule import Schedule
 from ..core.simulation import Simulation
@@ -23,6 +24,7 @@ from ..results.policy import Policy
 from ..samplers.sampler import REPLICATES
 from ..samplers.shared_draws import SharedDraws, branches
 from ..support.arrays import stop_gradient
+from ..support.checks import naming_contract
 from ..support.host import entries_of
 from .options import Options
 from .setup import FittedContract, fitted_contract
@@ -49,11 +51,8 @@ def problems_of(
         own, requirements = model, _requirements(method, own_policy, reads_values)
         if volatilities is not None:
             own = with_volatility(model, entries_of(volatilities, number))
-        try:
+        with naming_contract(number):
             problems.append(Problem.of(own, book[number], requirements))
-        except ValueError as error:
-            error.add_note(f"This arose for contract {number} of the list.")
-            raise
     return problems
 
 
@@ -95,21 +94,26 @@ def fitted_book(
 
 
 def padded_alike(problems: Sequence[Problem]) -> list[Problem]:
-    lengths = {problem.valuation.schedule.length for problem in problems}
+    lengths = shared_lengths([problem.valuation.schedule.length for problem in problems])
+    return list(map(Problem.padded, problems, lengths))
 
-    def padded(problem: Problem) -> Problem:
-        length = problem.valuation.schedule.length
+
+def shared_lengths(counts: Sequence[int]) -> list[int]:
+    """For each count of dates, the length to pad it to."""
+    lengths = set(map(padded_length, counts))
+
+    def shared(length: int) -> int:
         tier = next((limit for limit in _TIERS if length <= limit), length)
-        return problem.padded(max(other for other in lengths if other <= tier))
+        return max(other for other in lengths if other <= tier)
 
-    return list(map(padded, problems))
+    return [shared(padded_length(count)) for count in counts]
 
 
 def _on_one_motion(valuations: list[Valuation]) -> list[Valuation]:
     """Replicates keep the sums apart, so that a total's error can see how the contracts covary."""
     valuations = [dataclasses.replace(valuation, replicates=REPLICATES) for valuation in valuations]
     processes = stop_gradient([valuation.process for valuation in valuations])
-    ends = [_step_ends(p.market, p.schedule) for p in processes if isinstance(p.market, Simulation)]
+    ends = [step_ends(p.market, p.schedule) for p in processes if isinstance(p.market, Simulation)]
     if not ends:
         return valuations  # Given paths are shared as they are.
     return [
@@ -119,6 +123,6 @@ def _on_one_motion(valuations: list[Valuation]) -> list[Valuation]:
 
 
 @compiled
-def _step_ends(market: Simulation, schedule: Schedule) -> Float[Array, " steps"]:
+def step_ends(market: Simulation, schedule: Schedule) -> Float[Array, " steps"]:
     dates = jnp.arange(schedule.length, dtype=jnp.int32)
     return jax.vmap(lambda date: market.grid(schedule, date)[1])(dates).ravel()

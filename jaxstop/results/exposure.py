@@ -1,24 +1,55 @@
 """What `exposure` returns."""
 
+from collections.abc import Sequence
+
+import equinox as eqx
 from jaxtyping import Array, Float
 
+from ..market.curve import Curve, TermStructure, as_term, integral
+from ..support.arrays import as_array, namespace, stop_gradient
+from ..support.checks import NON_NEGATIVE, UNLIKELY_RATE, no_percentage, within
 from ..support.display import Rows, Summary, numbers
+from ..support.host import numpy_unless_traced
+from ..support.maths import safe_divide
+from ..support.types import EitherArray, Numbers
 from .estimate import Estimate
 from .status import Status
+
+
+class ErrorSources(eqx.Module):
+    """What the error of a sum over the times is found from. The times are on the last axis."""
+
+    # The replicates' deviations from their mean, in units whose squares add up to its variance.
+    deviations: Float[Array, "..."]
+    bias: Float[Array, "..."]  # of the fitted values
+
+    @staticmethod
+    def of(
+        sums: Float[EitherArray, "replicates ..."], paths: int, bias: EitherArray
+    ) -> "ErrorSources":
+        xp, count = namespace(sums), len(sums)
+        deviations = (sums - sums.mean(0)) / paths * (count / (count - 1)) ** 0.5
+        return ErrorSources(xp.moveaxis(deviations, 0, -2), bias)
 
 
 class Exposure(Summary):
     """What `exposure` returns. Each figure is an `Estimate` with an entry a time.
 
+    The exposure on a path is the netting set's value, less any collateral that is held.
+
     **Attributes:**
 
     - `times`: in years from today.
-    - `expected_positive`: the mean of the book's value where it is positive, discounted to today.
-    - `expected_negative`: likewise where it is negative, so at most 0. The two add up to today's
-      worth of all that is still to be paid.
-    - `potential`: the `quantile` of the book's positive value, in money of its time.
+    - `expected_positive`: the mean of the exposure where it is positive, discounted to today.
+    - `expected_negative`: likewise where it is negative, so at most 0. Without collateral the two
+      add up to today's worth of all that is still to be paid.
+    - `potential`: the `quantile` of the positive exposure, in money of its time.
     - `quantile`: the share of paths on which that is not passed.
     - `status`: why the figures are NaN or in doubt, if they are.
+    - `contributions`: with `allocate`, each contract's part of `expected_positive`, in a row.
+    - `values`, `collateral`, `discounts`: with `keep_paths`, the netting set's value, any
+      collateral that is held, and the discount factor to today. Each is an array with a row for
+      each path and a column for each time.
     """
 
     times: Float[Array, "..."]
@@ -27,6 +58,79 @@ class Exposure(Summary):
     potential: Estimate
     quantile: Float[Array, "..."]
     status: Status
+    contributions: Estimate | None = None
+    values: Float[Array, "..."] | None = None
+    collateral: Float[Array, "..."] | None = None
+    discounts: Float[Array, "..."] | None = None
+    # Of the expected positive and negative exposure, and of any contributions.
+    _errors: Sequence[ErrorSources] = ()
+
+    def cva(self, intensity: Curve | Numbers, recovery: Numbers) -> Estimate:
+        """The credit valuation adjustment: the expected loss from the counterparty's default.
+
+            (1 - recovery) * sum of expected_positive[i] * (Q(times[i - 1]) - Q(times[i]))
+
+        Q is the chance of surviving to a time, and the first interval starts today. The default is
+        independent of the market.
+
+        **Arguments:**
+
+        - `intensity`: the counterparty's chance of default a year, a number or a `Curve`.
+        - `recovery`: the share of the exposure that is recovered, from 0 to 1.
+
+        **Returns:** an `Estimate`, which is 0 or more.
+        """
+        return self._expected_loss(self.expected_positive, 0, intensity, recovery)
+
+    def dva(self, intensity: Curve | Numbers, recovery: Numbers) -> Estimate:
+        """The debit valuation adjustment, which is the counterparty's `cva` against us.
+
+        **Arguments:**
+
+        - `intensity`: our own chance of default a year, a number or a `Curve`.
+        - `recovery`: the share of what we owe that is recovered, from 0 to 1.
+
+        **Returns:** an `Estimate`, which is 0 or more.
+        """
+        return self._expected_loss(self.expected_negative, 1, intensity, recovery, sign=-1)
+
+    def cva_shares(self, intensity: Curve | Numbers, recovery: Numbers) -> Estimate:
+        """Each contract's share of the `cva`, for an exposure that was found with `allocate=True`.
+
+        **Arguments:**
+
+        - `intensity`, `recovery`: as for `cva`.
+
+        **Returns:** an `Estimate` with an entry for each contract. They add up to the `cva`, and
+        that of a contract which lowers the exposure is negative.
+        """
+        if self.contributions is None:
+            raise ValueError(
+                "The shares need each contract's part: call exposure with allocate=True."
+            )
+        return self._expected_loss(self.contributions, 2, intensity, recovery)
+
+    def _expected_loss(
+        self,
+        figure: Estimate,
+        place: int,
+        intensity: Curve | Numbers,
+        recovery: Numbers,
+        sign: int = 1,
+    ) -> Estimate:
+        intensity, recovery = as_term("intensity", intensity), as_array("recovery", recovery)
+        rates = intensity.values if isinstance(intensity, Curve) else intensity
+        status = Status.of(
+            [
+                *(intensity.conditions() if isinstance(intensity, Curve) else ()),
+                within("intensity", rates, NON_NEGATIVE),
+                within("recovery", recovery, (0.0, 1.0)),
+            ]
+        ).expecting([no_percentage("intensity", rates, UNLIKELY_RATE)])
+        status.warn()
+        return _loss(
+            figure.value, self._errors[place], self.times, intensity, recovery, sign, status
+        )
 
     def _rows(self) -> Rows:
         return [
@@ -36,3 +140,30 @@ class Exposure(Summary):
             (f"potential, at {numbers(self.quantile)}", self.potential._text()),
             *self.status.rows(),
         ]
+
+
+@numpy_unless_traced
+def _loss(
+    exposures: EitherArray,
+    errors: ErrorSources,
+    times: EitherArray,
+    intensity: TermStructure | EitherArray,
+    recovery: EitherArray,
+    sign: int,
+    status: Status,
+) -> Estimate:
+    xp = namespace(exposures, errors, times, intensity, recovery, status)
+    starts = xp.concatenate([0 * times[..., :1], times[..., :-1]], -1)
+    survival = xp.exp(-integral(intensity, 0 * starts, starts))
+    weights = (1 - recovery) * survival * -xp.expm1(-integral(intensity, starts, times))
+    # A result of `vmap` has leading axes, and the contributions have one more after those.
+    weights = weights.reshape(*times.shape[:-1], *(1,) * (exposures.ndim - times.ndim), -1)
+    noise, bias = (
+        (errors.deviations * weights[..., None, :]).sum(-1),
+        (errors.bias * weights).sum(-1),
+    )
+    terms = stop_gradient(xp.concatenate([noise, bias[..., None]], -1))
+    # Scaled first: squares of very small or large amounts leave float32's range.
+    scale = abs(terms).max(-1, keepdims=True)
+    error = scale[..., 0] * xp.sqrt(xp.sum(safe_divide(terms, scale) ** 2, -1))
+    return status.guard(Estimate(sign * (exposures * weights).sum(-1), error))

@@ -1,5 +1,6 @@
 """Why a figure is NaN, or in doubt."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -67,11 +68,15 @@ class Status(eqx.Module):
         doubts = self.doubts | other.doubts if self.doubts and other.doubts else None
         return Status(failed, self.reasons + other.reasons, doubts or self.doubts or other.doubts)
 
-    def without_repeats(self) -> "Status":
-        """With one flag for each reason, however many contracts gave it."""
+    @staticmethod
+    def joined(statuses: Sequence["Status"]) -> "Status":
+        """With one flag for each reason, however many of them gave it."""
+        return _joined(statuses)
+
+    def _without_repeats(self) -> "Status":
         reasons = tuple(dict.fromkeys(self.reasons))
         is_same = np.array(reasons)[:, None] == np.array(self.reasons)
-        doubts = self.doubts and self.doubts.without_repeats()
+        doubts = self.doubts and self.doubts._without_repeats()
         return Status((is_same & self.failed).any(-1), reasons, doubts)
 
     @property
@@ -130,6 +135,11 @@ def end_to_end(statuses: Sequence[Status]) -> Status:
     if any(status.doubts for status in statuses):
         doubts = end_to_end([s.doubts or Status(s.failed[:, :0], ()) for s in statuses])
     return Status(xp.block(blocks), tuple(itertools.chain(*kinds)), doubts)
+
+
+@numpy_unless_traced
+def _joined(statuses: Sequence[Status]) -> Status:
+    return functools.reduce(Status.__or__, statuses)._without_repeats()
 
 
 def _fails(condition: Condition) -> EitherArray | np.bool_:

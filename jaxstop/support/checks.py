@@ -1,5 +1,6 @@
 """Conditions on input: a ValueError where the value is known, a status where it is traced."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -125,6 +126,16 @@ def as_flag(name: str, value: object) -> bool:
 def require_type(name: str, value: object, kind: type | UnionType, example: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be {example}; got {value!r}.")
+
+
+@contextlib.contextmanager
+def naming_contract(place: int) -> Iterator[None]:
+    """Say which contract of a book an error is about."""
+    try:
+        yield
+    except ValueError as error:
+        error.add_note(f"This arose for contract {place} of the list.")
+        raise
 
 
 def make_arrays(module: eqx.Module) -> None:

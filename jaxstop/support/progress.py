@@ -1,17 +1,23 @@
-"""Progress bars driven from inside a compiled program."""
+"""Progress bars, for loops on the host and inside a compiled program."""
 
 import functools
 import threading
+from collections.abc import Iterable, Sequence
 
 import jax
 from jaxtyping import Array
 from tqdm import tqdm
 
-from .types import EitherArray, Index
+from .types import EitherArray, Index, Tree
 
 _bars: dict[str, tqdm] = {}
 
 _lock = threading.Lock()
+
+
+def counted(label: str, items: Sequence[Tree], is_shown: bool) -> Iterable[Tree]:
+    """The bar goes once it is full, since a first call passes through it twice."""
+    return tqdm(items, desc=label, leave=False) if is_shown and items else items
 
 
 def tick(label: str, total: Index, after: Array) -> None:

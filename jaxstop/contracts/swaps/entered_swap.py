@@ -1,4 +1,4 @@
-"""A swap that has been entered, which an exposure follows to its end."""
+"""The swap that a swaption has become, which an exposure follows to its end."""
 
 import dataclasses
 from collections.abc import Callable
@@ -28,6 +28,9 @@ class EnteredSwap(Delivery):
     @property
     def times(self) -> Float[Array, " times"]:
         return numpy_call(np.maximum, merged([leg.periods for leg in self.value.legs]), 0)
+
+    def padded(self, length: int) -> Delivery:
+        return dataclasses.replace(self, value=self.value.padded(length))
 
     def blank(self, paths: int) -> Record:
         return jnp.zeros((self._kinds + len(self.value.legs), paths))

@@ -10,13 +10,11 @@ from ...market.past import Past
 from ...models.price_source import PriceSource
 from ...support.checks import NON_NEGATIVE, UNLIKELY_RATE, Condition, in_years, no_percentage
 from ...support.forwarding import forwarded
-from ...support.types import Numbers
+from ...support.types import EitherArray, Numbers
 from ..contract import Contract, as_dates
-from ..delivery import Delivery
 from ..sheets.clauses import Duty
 from ..sheets.plain_terms import terms_on_dates
 from ..terms import Terms
-from .entered_swap import EnteredSwap
 from .leg import Leg
 from .swap_terms import SwapTerms, as_periods
 from .swap_value import SwapValue
@@ -37,8 +35,7 @@ class AgreedSwap(Contract):
         """Those that the user gave, by name."""
 
     def expectations(self, model: PriceSource) -> Iterator[Condition]:
-        yield from (no_percentage(name, x, UNLIKELY_RATE) for name, x in self._rates.items())
-        yield in_years("the swap's periods", self._legs[0].periods)
+        return swap_expectations(self._rates, self._legs[0].periods)
 
     def schedule(self, model: PriceSource) -> Float[Array, " dates"]:
         return as_dates([0])
@@ -47,14 +44,18 @@ class AgreedSwap(Contract):
         today = self.schedule(model)
         return terms_on_dates([Duty(today, SwapValue.of(self._legs, model))], today)
 
-    def delivery(self, model: PriceSource) -> Delivery:
-        return EnteredSwap(SwapValue.of(self._legs, model))
-
     def _after(self, past: Past) -> Contract | None:
         legs = tuple(later for leg in self._legs if (later := leg.after(past)) is not None)
         fixings = [x for leg in self._legs if (x := leg.awaited_fixing(past)) is not None]
         rates = dict(self._rates) | ({"the fixing": fixings[0]} if fixings else {})
         return SwapOfLegs(legs, rates) if legs else None
+
+
+def swap_expectations(
+    rates: Mapping[str, EitherArray], periods: EitherArray
+) -> Iterator[Condition]:
+    yield from (no_percentage(name, x, UNLIKELY_RATE) for name, x in rates.items())
+    yield in_years("the swap's periods", periods)
 
 
 class SwapOfLegs(AgreedSwap):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...support.arrays import as_array, namespace
@@ -62,13 +63,14 @@ class SwapTerms(Checked):
     def _rates(self) -> Mapping[str, Array]:
         return {"fixed_rate": self.fixed_rate, "spread": self.spread}
 
-    def _legs_on(self, periods: Array) -> tuple[Leg, ...]:
+    def _legs_on(self, periods: EitherArray) -> tuple[Leg, ...]:
         fixed = periods, self.accruals, self.fixed_rate
         floating = self.floating_periods, self.floating_accruals, self.spread
-        return _legs(*fixed, *floating, self.notional, self.payer)
+        # A large book is brought to the host once, and its legs then stay there.
+        legs = _legs if isinstance(periods, np.ndarray) else _legs_on_device
+        return legs(*fixed, *floating, self.notional, self.payer)
 
 
-@numpy_unless_traced
 def _legs(
     periods: EitherArray,
     accruals: EitherArray | None,
@@ -96,6 +98,9 @@ def _legs(
     own = notionals[xp.searchsorted(periods[1:-1], inside)]
     floating = Leg(xp.asarray(floating_periods), own, own * spread * shares, FloatingRate(shares))
     return floating, Leg(xp.asarray(periods), xp.zeros_like(notionals), coupons)
+
+
+_legs_on_device = numpy_unless_traced(_legs)
 
 
 def as_periods(name: str, periods: Numbers) -> Float[Array, " times"]:

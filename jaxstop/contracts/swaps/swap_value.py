@@ -23,6 +23,9 @@ from ...support.maths import safe_divide
 from ...support.types import EitherArray, Scalar
 from .leg import Bonds, Leg, with_empty_periods
 
+# The start and the end of each period.
+Spans = Float[EitherArray, "periods 2"]
+
 
 class SwapValue(Payoff):
     """The worth of the periods that have not begun."""
@@ -34,12 +37,8 @@ class SwapValue(Payoff):
 
     @staticmethod
     def of(legs: tuple[Leg, ...], model: PriceSource) -> "SwapValue":
-        if not isinstance(model, BondModel):
-            raise ValueError(
-                f"A swap or a swaption needs a model of bond prices, such as HullWhite; got "
-                f"{type(model).__name__}."
-            )
-        return SwapValue(tuple(_with_basis(leg, model) for leg in legs), model)
+        bonds = as_bond_model(model)
+        return SwapValue(tuple(_with_basis(leg, model) for leg in legs), bonds)
 
     def conditions(self) -> Iterator[Condition]:
         """The contract and the model have their own checked."""
@@ -76,35 +75,65 @@ class SwapValue(Payoff):
         return dataclasses.replace(self, legs=legs)
 
 
+def as_bond_model(model: PriceSource) -> BondModel:
+    if not isinstance(model, BondModel):
+        raise ValueError(
+            f"A swap or a swaption needs a model of bond prices, such as HullWhite; got "
+            f"{type(model).__name__}."
+        )
+    return model
+
+
 def _with_basis(leg: Leg, model: PriceSource) -> Leg:
-    """The basis is what it is today, whatever rates do later."""
     floating, leg = leg.floating, dataclasses.replace(leg, floating=None)
-    rate, projection = model._curves or (None, None)
-    if floating is None or (projection is None and floating.forecast_times is None):
+    if floating is None or (floating.forecast_times is None and not has_projection(model)):
         return leg
     own = entries_of(leg.periods, np.arange(len(leg.amounts))[:, None] + [0, 1])
     forecast = own if floating.forecast_times is None else floating.forecast_times
+    notionals, basis = notionals_and_basis(model, leg.notionals, own, forecast)
+    return dataclasses.replace(leg, notionals=notionals, basis=basis)
+
+
+def has_projection(model: PriceSource) -> bool:
+    return (curves := model._curves) is not None and curves.projection is not None
+
+
+def notionals_and_basis(
+    model: PriceSource, notionals: Float[Array, " periods"], own: Spans, forecast: Spans
+) -> tuple[Array, Array]:
+    """Those of a `Leg`. The basis is what it is today, whatever rates do later."""
+    rate, projection = model._curves or (None, None)
     if rate is None:
-        return _scaled(leg, forecast, *(_accrued_by_bonds(model, x) for x in (forecast, own)))
-    projection = rate if projection is None else projection
-    return _scaled(leg, forecast, _accrued(projection, forecast), _accrued(rate, own))
+        accrued = _accrued_by_bonds(model, forecast), _accrued_by_bonds(model, own)
+    else:
+        accrued = (
+            _accrued(rate if projection is None else projection, forecast),
+            _accrued(rate, own),
+        )
+    return _scaled(notionals, own, forecast, *accrued)
 
 
 @numpy_unless_traced
-def _accrued(rate: TermStructure, times: Float[EitherArray, "periods 2"]) -> Array:
+def _accrued(rate: TermStructure, times: Spans) -> Array:
     return integral(rate, *times.T)
 
 
-def _accrued_by_bonds(model: PriceSource, times: Float[Array, "periods 2"]) -> Array:
+def _accrued_by_bonds(model: PriceSource, times: Spans) -> Array:
     assert isinstance(model, Model) and isinstance(model, BondModel)
-    bonds = bond_prices(model, jnp.zeros(()), times.ravel(), model.initial_state()[:, None])
+    bonds = bond_prices(model, jnp.zeros(()), jnp.ravel(times), model.initial_state()[:, None])
     return jnp.log(bonds[::2, 0] / bonds[1::2, 0])
 
 
 @numpy_unless_traced
-def _scaled(leg: Leg, forecast: EitherArray, projected: EitherArray, accrued: EitherArray) -> Leg:
+def _scaled(
+    notionals: EitherArray,
+    own: Spans,
+    forecast: Spans,
+    projected: EitherArray,
+    accrued: EitherArray,
+) -> tuple[Array, Array]:
     """A rate that is forecast over a longer time than its period moves its coupon the more."""
-    xp = namespace(leg, forecast, projected, accrued)
-    stretch = safe_divide(forecast[:, 1] - forecast[:, 0], xp.diff(leg.periods))
+    xp = namespace(notionals, own, forecast, projected, accrued)
+    stretch = safe_divide(forecast[:, 1] - forecast[:, 0], own[:, 1] - own[:, 0])
     basis = (safe_divide(xp.expm1(projected), stretch) - xp.expm1(accrued)) * xp.exp(-accrued)
-    return dataclasses.replace(leg, notionals=leg.notionals * stretch, basis=basis)
+    return notionals * stretch, basis

@@ -1,4 +1,4 @@
-"""Follow one contract along the book's paths, and say what is held at each time."""
+"""Follow one contract along the scenarios, and say what is held at each time."""
 
 import dataclasses
 import functools
@@ -8,26 +8,27 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ...backend.chunks import Batch
-from ...backend.loops import when
+from ...backend.loops import redone, when
 from ...backend.rows import row_sum
 from ...contracts.action import ByMode
 from ...contracts.delivery import Delivery, Record
 from ...contracts.terms import Amounts, Terms, Way
 from ...core.bellman import Decision, bellman
-from ...core.market import Move
+from ...core.market import Move, SubSteps
 from ...core.numeraire import Numeraire
 from ...core.process import Process, own_side
-from ...core.trajectory import walk_forward
+from ...core.simulation import Simulation
 from ...methods.decision_rule import DecisionRule
 from ...regression.designs.design import points_of
 from ...regression.solvers.linear_fit import LinearFit
-from ...samplers.draws import Draws
 from ...support.arrays import pick, stop_gradient, zeros
+from ...support.maths import by_row, safe_divide
 from ...support.types import Scalar
 from ..valuation import act
+from .scenarios import Link, OwnPaths
 
 # A price smooths only the second-order effect of a boundary's move, and an exposure all of it.
 _NARROWING = 0.25
@@ -36,16 +37,15 @@ _NARROWING = 0.25
 class Holdings(NamedTuple):
     """The contract's modes and anything that it has delivered. What is left over has ended."""
 
-    shares: Float[Array, "kinds paths"]
-    worths: Float[Array, "kinds paths"]  # of the whole position, in money of the time
-    discount: Float[Array, " paths"]
+    shares: Float[Array, "kinds *paths"]
+    worths: Float[Array, "kinds *paths"]  # of the whole position, in the netting set's currency
 
     @property
-    def value(self) -> Float[Array, " paths"]:
+    def value(self) -> Float[Array, "*paths"]:
         return row_sum(self.shares * self.worths)
 
 
-class Flows(NamedTuple):
+class _Flows(NamedTuple):
     """Discounted totals over the paths on a step, which put the fitted values to the test."""
 
     fitted: Scalar
@@ -54,72 +54,108 @@ class Flows(NamedTuple):
 
 
 class _Path(NamedTuple):
-    discount: Float[Array, " paths"]
+    state: Float[Array, "size paths"]
+    discount: Float[Array, " paths"]  # from the contract's money of the time to the book's of today
     survival: Float[Array, " paths"]
     position: ByMode
     record: Record | None
 
 
+class Itinerary(eqx.Module):
+    """The steps of the scenarios on which a contract must see the prices."""
+
+    steps: Int[Array, " steps"]
+    rule_dates: Int[Array, " steps"]  # -1 on a step that is none of the rule's dates
+    is_visited: Bool[Array, " steps"]  # on other steps it only watches
+    # For each time when the book is valued:
+    places: Int[Array, " watched"]
+    is_live: Bool[Array, " watched"]  # False once the last step has passed
+
+
 class Position(eqx.Module):
-    """Its process has the book's market and steps. Its rule has dates of its own among them."""
+    """Its process has a date for each step of its itinerary."""
 
     process: Process
     rule: DecisionRule
     numeraire: Numeraire | None  # in whose units the rule is
     delivery: Delivery | None
+    itinerary: Itinerary
+    link: Link = eqx.field(static=True)
+    owner: Int[Array, ""]  # the contract's place in the book
     size: Scalar
-    rule_dates: Int[Array, " steps"]  # -1 on a step that is none of them
-    is_visited: Bool[Array, " steps"]  # on other steps only the market moves
     derivative: LinearFit | None = None
 
     def follow(
-        self,
-        draws: Draws,
-        batch: Batch,
-        barrier_draws: Float[Array, " paths"],
-        read: Callable[[Array, Holdings], PyTree],
-    ) -> tuple[PyTree, Flows]:
-        """For each step, `read(step, holdings)` and the flows; zeros where there is no visit.
+        self, paths: OwnPaths, read: Callable[[Holdings], PyTree]
+    ) -> tuple[PyTree, Float[Array, " watched"]]:
+        """For each time when the book is valued, `read(holdings)`, or zeros after the last step.
 
-        A path is knocked out once its chance of survival falls below its uniform draw.
+        Then by how much the fitted values exceed the cash that follows them, over all the paths.
         """
-        process, ones = self.process, jnp.ones(batch.size)
-        noise = process.market.noise(draws, batch, 0, process.schedule.length)
+        process, plan, count = self.process, self.itinerary, len(paths.barrier_draws)
+        ones = jnp.ones(count)
         position = ones * (jnp.arange(process.terms.modes) == 0)[:, None]
-        record = None if self.delivery is None else self.delivery.blank(batch.size)
-        state, start = process.start(batch.size), _Path(ones, ones, position, record)
-        settle = jax.jit(functools.partial(self._settle, barrier_draws, read))
-        nothing = zeros(jax.eval_shape(settle, jnp.int32(0), state, None, start)[1])
+        record = None if self.delivery is None else self.delivery.blank(count)
+        start = _Path(process.start(count), paths.exchange_rates[0], ones, position, record)
+        settle = jax.jit(functools.partial(self._settle, paths.barrier_draws, read))
+        nothing = zeros(jax.eval_shape(settle, jnp.int32(0), ones, None, start)[1])
 
-        def visit(path: _Path, step: Array, move: Move) -> tuple[_Path, PyTree]:
+        def arrive(step: Array, market: PyTree, before: PyTree) -> PyTree:
+            (state, exchange_rate, discount), path = market, before[0]
+            discount = discount * exchange_rate
+            move = self._move(step, path.state, state, safe_divide(discount, path.discount))
             seen = own_side(process.observe(lambda time, prices, rest: prices, step, move))
             held = self.size * path.discount * path.survival * path.position
             rebate = jnp.zeros(()) if seen.rebate is None else jnp.sum(held * seen.rebate)
-            discount, survival = path.discount * seen.discount, path.survival * seen.weight
-            arrived = _Path(discount, survival, seen.arriving(path.position), path.record)
+            survival, position = path.survival * seen.weight, seen.arriving(path.position)
             way = move.way and Way(move.way.memory[:, :1])
             path, (found, fitted, cash) = when(
-                pick(self.is_visited, step),
-                lambda before: settle(step, own_side(move.state), way, before[0]),
-                (arrived, nothing),
+                pick(plan.is_visited, step),
+                lambda before: settle(step, exchange_rate, way, before[0]),
+                (_Path(own_side(move.state), discount, survival, position, path.record), nothing),
             )
-            return path, (found, stop_gradient(Flows(fitted, cash, rebate)))
+            return path, (found, stop_gradient(_Flows(fitted, cash, rebate)))
 
-        padding = nothing[0], Flows(*jnp.zeros(3))
-        return walk_forward(process, state, noise, visit, start, padding=padding)[2]
+        @redone
+        def advance(path: _Path, inputs: PyTree) -> tuple[_Path, PyTree]:
+            update, blank = redone(functools.partial(arrive, *inputs)), _Flows(*jnp.zeros(3))
+            return when(inputs[0] <= process.schedule.last, update, (path, (nothing[0], blank)))
+
+        market = (x[plan.steps] for x in (paths.states, paths.exchange_rates, paths.discounts))
+        steps = jnp.arange(process.schedule.length, dtype=jnp.int32)
+        found, flows = lax.scan(advance, start, (steps, tuple(market)))[1]
+        to_come = lax.cumsum(flows.cash + flows.rebate, reverse=True) - flows.rebate
+        by_step = found, flows.fitted - to_come
+        return jax.tree.map(lambda x: by_row(plan.is_live, x) * x[plan.places], by_step)
+
+    def _move(self, step: Array, before: Array, state: Array, discount: Array) -> Move:
+        """The step that the scenarios took to this state of the market."""
+        process, market = self.process, self.process.market
+        assert isinstance(market, Simulation)
+        start, end = process.schedule.time(step - 1), process.schedule.time(step)
+        earlier, state, discount = before[: market.size, None], state[:, None], discount[None]
+        barriers = process.terms.payoff.continuous_barriers()
+        move = Move(
+            state, discount, passage=market.passage(barriers, start, end, earlier, state, discount)
+        )
+        if process.terms.observations is not None:
+            taken = start, end, state[: market.assets], discount
+            move = move._replace(steps_taken=SubSteps(*(x[None] for x in taken)))
+        return process.after(step, before, move)
 
     def _settle(
         self,
         barrier_draws: Array,
-        read: Callable[[Array, Holdings], PyTree],
+        read: Callable[[Holdings], PyTree],
         step: Array,
-        state: Array,
+        exchange_rate: Array,
         way: Way | None,
         path: _Path,
     ) -> tuple[_Path, tuple[PyTree, Scalar, Scalar]]:
-        time, prices = self.process.schedule.time(step), state[: self.process.assets]
-        date = pick(self.rule_dates, step)
-        decision, worths, unit, amounts = self._decide(step, jnp.maximum(date, 0), state, way)
+        """A path is knocked out once its chance of survival falls below its uniform draw."""
+        time, prices = self.process.schedule.time(step), path.state[: self.process.assets]
+        date = pick(self.itinerary.rule_dates, step)
+        decision, worths, unit, amounts = self._decide(step, jnp.maximum(date, 0), path.state, way)
         cash, following, acting = act(decision, path.position, _NARROWING)
         # A knock-out is all or nothing on a path, but has the derivative of its chance.
         alive = (path.survival > barrier_draws) + path.survival - stop_gradient(path.survival)
@@ -140,7 +176,7 @@ class Position(eqx.Module):
 
             new = self.delivery.delivered(row_sum(acting), cash_under, self.rule.terms)
             record = self.delivery.after(time, prices, record, (date >= 0) * new)
-        found = read(step, Holdings(shares, self.size * worths, path.discount))
+        found = read(Holdings(shares, self.size * exchange_rate * worths))
         position = jnp.where(date >= 0, following * (date < self.rule.last), path.position)
         return path._replace(position=position, record=record), (found, fitted, cash)
 

@@ -8,14 +8,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...contracts.contract import Contract
-from ...contracts.restriction import Restriction, restricted
+from ...contracts.restriction import Restriction, by_restriction, restricted
 from ...models.hybrids.hybrid import Hybrid
 from ...models.volatility import own_volatility
 from ...monte_carlo.books import one_for_each
@@ -33,11 +33,6 @@ from .named_greeks import named_greeks
 
 Verb = Callable[..., PyTree]
 Options = dict[str, PyTree]
-
-
-class _Group(NamedTuple):
-    places: list[int]  # in the book
-    contracts: list[Contract]
 
 
 def by_part(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -104,32 +99,18 @@ def _policies_of(result: PyTree, tagged: Callable[[Policy], Policy]) -> Options:
 def _on_book(
     verb: Verb, hybrid: Hybrid, book: list[Contract], positions: Array, options: Options
 ) -> PyTree:
-    groups, results = _groups(hybrid, book), []
+    groups, results = by_restriction(hybrid, book), []
     for number, (restriction, group) in enumerate(groups.items()):
-        own = _for_group(options, number, len(groups), group.places, len(book))
+        own = _for_group(options, number, len(groups), list(group), len(book))
         if options.get("positions") is not None:
             own["positions"] = entries_of(
-                positions, np.array(group.places) if positions.ndim else ()
+                positions, np.array(list(group)) if positions.ndim else ()
             )
-        results.append(_on_parts(verb, hybrid, restriction, group.contracts, own))
-    order = np.argsort([place for group in groups.values() for place in group.places])
+        results.append(_on_parts(verb, hybrid, restriction, list(group.values()), own))
+    order = np.argsort([place for group in groups.values() for place in group])
     if isinstance(results[0], list):
         return _in_order(results, order)
     return _joined(results, order, is_random=options.get("key") is not None)
-
-
-def _groups(hybrid: Hybrid, book: list[Contract]) -> dict[Restriction, _Group]:
-    groups: dict[Restriction, _Group] = {}
-    for place, contract in enumerate(book):
-        try:
-            restriction, own = restricted(hybrid, contract)
-        except ValueError as error:
-            error.add_note(f"This arose for contract {place} of the list.")
-            raise
-        group = groups.setdefault(restriction, _Group([], []))
-        group.places.append(place)
-        group.contracts.append(own)
-    return groups
 
 
 def _for_group(options: Options, number: int, groups: int, places: list[int], size: int) -> Options:

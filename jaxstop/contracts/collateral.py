@@ -1,0 +1,88 @@
+"""The collateral agreement of a netting set."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..backend.rows import NEIGHBOURS, over_neighbours
+from ..support.arrays import as_array, stop_gradient
+from ..support.checks import NON_NEGATIVE, Checked, Condition
+from ..support.derivatives import crossing, parabolic_kernel
+from ..support.maths import clip, safe_sqrt
+from ..support.types import Numbers
+
+ByTime = Float[Array, "times paths"]
+
+# A derivative counts the calls that are within this share of the minimum transfer from being made,
+# or of the calls' standard deviation if that is less.
+_BAND = 0.25
+
+
+class Collateral(Checked):
+    """A two-way agreement to post collateral, for `exposure`. Amounts are in the book's currency.
+
+    What is held at a time is what the netting set's value called for one margin period earlier:
+    its excess over the threshold, on either side. It earns no interest over that period.
+
+    **Arguments:**
+
+    - `threshold`: the value, of either sign, up to which nobody posts collateral.
+    - `minimum_transfer`: a call for a smaller change than this is not made.
+    - `margin_period`: the margin period of risk, in years.
+    - `independent_amount`: what we hold on top, whatever the value. It is negative if we post it.
+
+    >>> agreement = Collateral(threshold=1e6, minimum_transfer=2.5e5, margin_period=10 / 252)
+    """
+
+    threshold: Float[Array, "..."]
+    minimum_transfer: Float[Array, "..."]
+    margin_period: Float[Array, "..."]
+    independent_amount: Float[Array, "..."]
+
+    domains: ClassVar = dict.fromkeys(
+        ("threshold", "minimum_transfer", "margin_period"), NON_NEGATIVE
+    )
+    _limit_fields = "threshold", "minimum_transfer"
+
+    def __init__(
+        self,
+        *,
+        threshold: Numbers = 0.0,
+        minimum_transfer: Numbers = 0.0,
+        margin_period: Numbers = 14 / 365,
+        independent_amount: Numbers = 0.0,
+    ) -> None:
+        self.threshold = as_array("threshold", threshold)
+        self.minimum_transfer = as_array("minimum_transfer", minimum_transfer)
+        self.margin_period = as_array("margin_period", margin_period)
+        self.independent_amount = as_array("independent_amount", independent_amount)
+
+    def _expectations(self) -> list[Condition]:
+        slip = "margin_period is a year or more. If it is a number of days, divide it by 365"
+        return [Condition(slip, lambda _, period: period < 1, (self.margin_period,))]
+
+    def _called_for(self, values: Array) -> Array:
+        return values - clip(values, -self.threshold, self.threshold)
+
+    def _held(self, values: ByTime) -> ByTime:
+        """After each of a run of margin calls, on these values. Nothing is held before them."""
+        least = jnp.minimum(self.minimum_transfer, jnp.finfo(values.dtype).max)
+
+        def call(held: Array, wanted: Array) -> tuple[Array, Array]:
+            change = wanted - held
+            width = stop_gradient(_BAND * jnp.minimum(least, _deviation(change)))
+            just_made = crossing(abs(change) - least, width, parabolic_kernel)
+            held = jnp.where(abs(change) < least, held, wanted) + just_made * change
+            return held, held
+
+        _, held = lax.scan(call, jnp.zeros_like(values[0]), self._called_for(values))
+        return held + self.independent_amount
+
+
+def _deviation(values: Float[Array, " paths"]) -> Float[Array, " paths"]:
+    """Among neighbouring paths. It is exactly 0 where they all agree, as they do today."""
+    above_least = values - over_neighbours(jnp.min, values)
+    means = over_neighbours(jnp.sum, jnp.stack([above_least, above_least**2])) / NEIGHBOURS
+    return safe_sqrt(means[1] - means[0] ** 2)
