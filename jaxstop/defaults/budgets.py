@@ -77,6 +77,8 @@ _TRAINING_STEPS, _PATHS_PER_TRAINING_STEP, _STEPS_A_DATE = 8000, 170, (100, 800)
 _BOOK_SAVING, _BOOK_PATHS = 4, 2**16
 # An exposure keeps the book's value on every path at every time.
 _EXPOSURE_NUMBERS, _EXPOSURE_PATHS = 2**23, (2**14, 2**17)
+# The errors in the derivatives of many fits average out, so each needs fewer paths.
+_FIT_DERIVATIVE_PATHS = (2**13, 2**16)
 
 
 class _CashFlowBudget(NamedTuple):
@@ -215,6 +217,10 @@ def fitting_paths_in_book(alone: int, contracts: int) -> int:
 
 def exposure_paths(times: int) -> int:
     return _power_of_two(_EXPOSURE_NUMBERS / times, _EXPOSURE_PATHS)
+
+
+def fit_derivative_paths(contracts: int) -> int:
+    return _power_of_two(_FIT_DERIVATIVE_PATHS[1] / max(contracts, 1) ** 0.5, _FIT_DERIVATIVE_PATHS)
 
 
 def bound_paths(process: Process) -> int:

@@ -1,6 +1,5 @@
 """Choose a method from the structure of a problem."""
 
-import dataclasses
 from typing import Literal
 
 from ..contracts.contract import Contract
@@ -21,7 +20,7 @@ from ..regression.network import Network
 from ..regression.pseudo_regression import PseudoRegression
 from ..regression.regression import Regression
 from ..samplers.sobol import Sobol
-from ..support.arrays import as_array, stop_gradient
+from ..support.arrays import stop_gradient
 from ..support.checks import as_count
 from ..support.settings import with_usual_promotion
 from ..support.types import Count
@@ -38,8 +37,6 @@ _PSEUDO_LEAST_FUNCTIONS = 50
 _FITTED_TARGETS_MOST_DATES = 14
 # Wide enough for the policy to serve a bumped spot, and narrow enough to lose nothing at its own.
 _DISPERSION = 0.3
-# Wide enough that the tails of the paths from today lie in the bulk of the fit's.
-WIDE_DISPERSION = 0.5
 # By the number of features: past these degrees float32 resolves no more.
 _HIGHEST_DEGREES, _HIGHEST_DEGREE_OTHERWISE = {1: 10, 2: 7}, 6
 _SPLINE_CELLS = (16, 56)
@@ -106,15 +103,6 @@ def method_in_book(process: Process, contracts: int, for_greeks: bool = False) -
     if not (for_greeks or learns) and process.market.can_simulate:
         paths = budgets.fitting_paths_in_book(paths, contracts)
     return method_for(process, paths, "network" if learns else "least_squares", for_greeks)
-
-
-def method_for_values(process: Process, contracts: int) -> Method:
-    """For an exposure, which reads the fit everywhere, and not only where a decision is close."""
-    method = method_in_book(process, contracts)
-    assert isinstance(method.regression, LeastSquares | Network)
-    wide = as_array("dispersion", WIDE_DISPERSION)
-    regression = dataclasses.replace(method.regression, dispersion=wide)
-    return dataclasses.replace(method, regression=regression)
 
 
 def _recursion(process: Process, regression: Regression, paths: int) -> type[Method]:

@@ -200,9 +200,7 @@ class HullWhite(FittedToCurve):
         durations = _durations(self._speeds, maturities - time)
         convexity = jnp.sum(durations[..., None] * self._accrued(time) * durations[:, None], (1, 2))
         level = integral(self.rate, time, maturities) + convexity / 2
-        excess = self._excess(time, state)
-        exposure = sum(by_row(durations[:, k], state) * excess[k] for k in range(self.assets))
-        return jnp.exp(-by_row(level, state) - exposure)
+        return _affine_bonds(level, durations, self._excess(time, state))
 
     def _excess(self, time: Scalar, state: State) -> Array:
         """Each factor's part of the short rate less today's forward rate."""
@@ -226,6 +224,24 @@ class HullWhite(FittedToCurve):
     def _covariance(self, start: Scalar, end: Scalar) -> Float[Array, "factors factors"]:
         """Over a step: that of each factor and, last, of the short rate's integral."""
         return _covariance(self._speeds, self.volatility, self.correlation, start, end)
+
+
+@jax.custom_jvp
+def _affine_bonds(
+    levels: Float[Array, " maturities"], durations: Float[Array, "maturities assets"], excess: Array
+) -> Float[Array, "maturities *paths"]:
+    exponents = sum(by_row(own, excess) * row for own, row in zip(durations.T, excess, strict=True))
+    return jnp.exp(-by_row(levels, excess) - exponents)
+
+
+@_affine_bonds.defjvp
+@with_usual_promotion
+def _bonds_tangent(primals: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """As matrix products, whose transposes are many times as quick as sums over the paths."""
+    (_, durations, excess), (of_levels, of_durations, of_excess) = primals, changes
+    bonds, with_ones = _affine_bonds(*primals), jnp.concatenate([jnp.ones_like(excess[:1]), excess])
+    of_terms = jnp.concatenate([of_levels[:, None], of_durations], 1)
+    return bonds, -bonds * (matmul(of_terms, with_ones) + matmul(durations, of_excess))
 
 
 def _durations(speeds: Array, lengths: Array) -> Float[Array, "*lengths assets"]:

@@ -76,7 +76,8 @@ def fitted_policy(
     shift = None
     if method.importance:
         process = process.with_numeraire(numeraire_for(process, model))
-        shift = girsanov_shift(process)
+        # An exposure reads the fit where the model's own paths lie, so it keeps them there.
+        shift = girsanov_shift(process) if process.calendar is None else None
     draws = _draws(problem, method.sampler, options.seeds.fitting)
     pooled = method.regression.pools_dates(process)
     fits, price_range = learn(

@@ -14,7 +14,8 @@ from .position import Holdings, Position
 from .profiles import Band
 from .scenarios import OwnPaths
 
-Totals = Float[Array, "3 times"]
+# One for each of the `_measures`.
+Totals = list[Float[Array, " times"]]
 
 
 @compiled
@@ -40,36 +41,50 @@ def changes(
             return Valued(values, book.held(values), discounts)
 
         linear = book.linear_values(scenarios)
-        start = linear, jnp.zeros((3, book.times)), linear if keeps_paths else None
+        start = linear, [jnp.zeros(book.times)] * 3, linear if keeps_paths else None
         smooth, jumps, whole = book.add_positions(scenarios, add, start)
         moved = moving(smooth)
-        totals = _measures(moved.exposures, moved.discounts, band).sum(-1) + jumps
+        measures = _measures(moved.exposures, moved.discounts, band)
+        totals = [own.sum(-1) + more for own, more in zip(measures, jumps, strict=True)]
         return totals, moving(whole) if keeps_paths else None
 
     arrays = chunks.map_given(on_chunk, book, found)
     totals, kept = jax.tree.map(only_derivative, arrays)
-    return totals.sum(0), kept
+    return [own.sum(0) for own in totals], kept
 
 
-def _measures(exposures: Array, discounts: Array, band: Band) -> Float[Array, "3 ..."]:
-    """The discounted positive and negative parts, and the rise through the quantile's band."""
+def _measures(exposures: Array, discounts: Array, band: Band) -> tuple[Array, Array, Array]:
+    """The discounted positive and negative parts, and the rise through the quantile's band.
+
+    They are kept apart, so that a gradient computes only those that it needs.
+    """
     signed = discounts * jnp.maximum(exposures, 0), discounts * jnp.minimum(exposures, 0)
-    return jnp.stack([*signed, band.width * band.rise(exposures)])
+    return *signed, band.width * band.rise(exposures)
 
 
 def _jumps(held: Holdings, book: NettingSet, found: Valued, band: Band) -> Totals:
     """A share that moves, as a boundary does, takes its path all the way to another exposure."""
     fixed, times = stop_gradient(held), book.times
-    # A contract that has ended is one more kind of holding, and is worth nothing.
-    shares = jnp.concatenate([held.shares, -held.shares.sum(0, keepdims=True)])
-    gains = jnp.concatenate([fixed.worths, jnp.zeros_like(fixed.worths[:1])]) - fixed.value
-    exposures = found.exposures + gains[:, :times]
-    measures = _measures(exposures, found.discounts, band)
-    weighted = measures * shares[:, :times]
-    if book.collateral is not None:
-        # A share that had moved by the margin call has changed the collateral too.
+
+    def outcome(worth: Array) -> tuple[PyTree, PyTree]:
+        """The measures if this were the contract's value; and what a margin call on it adds."""
+        gain = worth - fixed.value
+        exposures = found.exposures + gain[:times]
+        measures = _measures(exposures, found.discounts, band)
+        if book.collateral is None:
+            return measures, None
         called_for, values = book.collateral._called_for, found.values_at_calls
-        more_held = called_for(values + gains[:, times:]) - called_for(values)
-        secured = _measures(exposures - more_held, found.discounts, band)
-        weighted += (secured - measures) * shares[:, times:]
-    return weighted.sum((1, 3))
+        exposures -= called_for(values + gain[times:]) - called_for(values)
+        return measures, _less(_measures(exposures, found.discounts, band), measures)
+
+    # What one kind of holding gains is taken from the paths on which the contract has ended.
+    later, at_calls = _less(jax.vmap(outcome)(fixed.worths), outcome(jnp.zeros_like(fixed.value)))
+    totals = [jnp.sum(row_sum(gains * held.shares[:, :times]), -1) for gains in later]
+    if at_calls is None:
+        return totals
+    more = [jnp.sum(row_sum(gains * held.shares[:, times:]), -1) for gains in at_calls]
+    return list(map(jnp.add, totals, more))
+
+
+def _less(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, first, second)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ...backend.chunks import Chunks
 from ...contracts.collateral import Collateral
+from ...defaults import budgets
 from ...defaults.smoothness import jumps_in
 from ...methods.method import Method
 from ...models.model import Model
@@ -157,7 +158,8 @@ def _with_derivatives(
     chunks: Chunks,
     keeps_paths: bool,
 ) -> tuple[list[Estimate], Valued]:
-    positions = stacked_alike([own.with_fit_derivative() for own in fitted])
+    paths = budgets.fit_derivative_paths(len(fitted))
+    positions = stacked_alike([own.with_fit_derivative(paths) for own in fitted])
     zeros = changes(
         dataclasses.replace(book, positions=positions), found, profiles.band, chunks, keeps_paths
     )

@@ -15,7 +15,7 @@ from ...contracts.delivery import Delivery
 from ...core.calendar import calendar_of
 from ...core.process import Process
 from ...core.schedule import schedule_of
-from ...defaults.choose_method import WIDE_DISPERSION, method_for_values
+from ...defaults.method_for_values import WIDE_DISPERSION, method_for_values
 from ...methods.method import Method
 from ...problem import Problem
 from ...results.status import Status
@@ -104,12 +104,14 @@ class FittedPosition(NamedTuple):
     valuation: Valuation
     status: Status
 
-    def with_fit_derivative(self) -> Position:
+    def with_fit_derivative(self, paths: int) -> Position:
         position, valuation = self.position, self.valuation
         if position.rule.by_date is None:
             return position
         dispersion = to_device(np.array(WIDE_DISPERSION))
-        derivative = fit_derivative(valuation.process, position.rule, valuation.draws, dispersion)
+        derivative = fit_derivative(
+            valuation.process, position.rule, valuation.draws, dispersion, paths
+        )
         return dataclasses.replace(position, derivative=derivative)
 
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...backend.tiles import sum_tiles
@@ -46,6 +47,10 @@ class Basis(eqx.Module):
         self, coefficients: Float[Array, "regions outputs functions"], inputs: RegionInputs
     ) -> Float[Array, "regions outputs *paths"]:
         return matmul(coefficients, self.matrix(jnp.stack(inputs)[:, 0]))
+
+    def penalty(self, features: int) -> np.ndarray | None:
+        """Any matrix that least squares adds to the sums of the functions' products."""
+        return None
 
     def reads(self, features: int) -> int:
         """How many leading features any function depends on; at least one."""

@@ -24,7 +24,7 @@ _MOST_GATHERED_OUTPUTS = 2
 
 
 class Spline(Basis):
-    """Cubic B-splines, and the payoff.
+    """Cubic B-splines, and by default the payoff.
 
     A reward may have a kink anywhere, and leave a narrow bend in the value. A polynomial spreads
     its error there over all prices, and so over boundaries that hang on thin margins.
@@ -36,13 +36,18 @@ class Spline(Basis):
 
     standardized: ClassVar[bool] = True
 
-    def __init__(self, cells: int) -> None:
-        self.cells, self.bulk, self.payoff = cells, _BULK, True
+    def __init__(self, cells: int, payoff: bool = True) -> None:
+        self.cells, self.bulk, self.payoff = cells, _BULK, payoff
+
+    @property
+    def narrowest_cell(self) -> float:
+        """In standard deviations."""
+        return 2 * self.bulk / self.cells
 
     def count(self, features: int) -> int:
         if features != 1:
             raise ValueError(f"This basis is for one feature; got {features}. Use Hermite.")
-        return self.cells + _ORDER
+        return self.cells + _ORDER - 1 + self.payoff
 
     def matrix(
         self, inputs: Inputs, weight: Array | float = 1.0
@@ -60,7 +65,7 @@ class Spline(Basis):
             return jax.vmap(matmul, (0, 1))(coefficients, self.matrix(jnp.stack(inputs)))
         return jax.vmap(self._gathered)(coefficients, *inputs)
 
-    def _gathered(self, coefficients: Array, feature: Array, payoff: Array) -> Array:
+    def _gathered(self, coefficients: Array, feature: Array, *payoff: Array) -> Array:
         places = in_memory(self._places(feature))
         first = clip(lax.stop_gradient(places).astype(jnp.int32), 0, self.cells - 1)
         terms = (
@@ -70,8 +75,8 @@ class Spline(Basis):
             * _bump(places - (first + k - 1).astype(places.dtype))
             for k in range(_ORDER)
         )
-        on_payoff = by_row(coefficients[:, -1], payoff[None]) * payoff
-        return functools.reduce(operator.add, terms, on_payoff)
+        on_payoff = [by_row(coefficients[:, -1], own[None]) * own for own in payoff]
+        return functools.reduce(operator.add, [*on_payoff, *terms])
 
     def _places(self, feature: Array) -> Array:
         """From 0 to the number of cells."""

@@ -91,6 +91,18 @@ def _asinh(values: Array) -> Array:
     return signs * jnp.log(size + jnp.sqrt(size**2 + 1))
 
 
+class PriceFirst(Features):
+    """Other features, with those of the prices ahead of the rest of the state."""
+
+    features: Features
+
+    def of_prices(self, time: Scalar, prices: Prices) -> Array:
+        return self.features.of_prices(time, prices)
+
+    def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
+        return jnp.concatenate([self.of_prices(time, prices), rest])
+
+
 class Later(Features):
     """The features of a policy that was fitted some time ago, at the times that it knows."""
 

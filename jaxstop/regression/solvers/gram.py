@@ -58,6 +58,8 @@ class InverseGram(eqx.Module):
         if matrix.in_the_money:
             is_steady = _POINTS_OUT_OF_THE_MONEY * jnp.arange(functions) <= counts[0]
             affordable &= is_steady | jnp.array([[False], [True]])
+        if (penalty := matrix.basis.penalty(matrix.sample.features)) is not None:
+            sums += penalty.astype(sums.dtype)
         grams = safe_divide(sums, counts[:, None, None])
         factor, kept = map_factorisation(_inverse_factor, grams, affordable)
         # High powers of a skewed feature are collinear to rounding without harm; a sample

@@ -3,7 +3,10 @@
 import dataclasses
 from collections.abc import Callable
 
-from ...support.types import Index
+from jaxtyping import Array, Float
+
+from ...support.arrays import pick
+from ...support.types import Index, Scalar
 from ..bases.basis import Basis
 from .basis_matrix import BasisMatrix, Targets
 from .gram import InverseGram
@@ -48,12 +51,25 @@ class NormalEquations(Regressor):
     in_the_money: bool
     residual_passes: int
     clip: bool = False
+    # By date, a factor on the first feature once it is standardised.
+    first_scales: Float[Array, " dates"] | None = None
+
+    def prepare(self, sample: Sample, date: Index) -> Scalar | None:
+        return pick(self.first_scales, date)
 
     def fit(
-        self, prepared: None, sample: Sample, targets: Targets, later: LaterFit | None = None
+        self,
+        prepared: Scalar | None,
+        sample: Sample,
+        targets: Targets,
+        later: LaterFit | None = None,
     ) -> LinearFit:
         matrix = BasisMatrix(sample, self.basis, self.in_the_money, self.clip)
         whitening, share = matrix.whitening(), float(self.basis.payoff)
+        if whitening is not None and prepared is not None:
+            whitening = dataclasses.replace(
+                whitening, matrix=whitening.matrix.at[:, 0].mul(prepared)
+            )
         counts, sums, projections = matrix.gram(whitening, _less_payoff(sample, targets, share))
         inverse = InverseGram.of_sums(matrix, whitening, counts, sums)
         return inverse.fit(matrix, targets, projections, share, self.residual_passes)
