@@ -100,3 +100,19 @@ class HullWhite:
         if entry is not None:
             value = value * (later(entry, entered, 0) > 0)
         return [np.exp(-self.rate * time) * f(value, 0).mean() for f in (np.maximum, np.minimum)]
+
+
+def collateralised(value, times, period, held, spot, rate, volatility):
+    """The discounted means of the positive and negative part of `value(time, prices)`, less what
+    is `held(value)` for the value one margin period earlier."""
+    normals, rows = norm.ppf(qmc.Sobol(2, seed=0).random(2**17)).T, []
+    for time in times:
+        call = max(time - period, 0)
+        motion = call**0.5 * normals[0], (time - call) ** 0.5 * normals[1]
+        before, now = (
+            value(t, spot * np.exp((rate - volatility**2 / 2) * t + volatility * w))
+            for t, w in ((call, motion[0]), (time, sum(motion)))
+        )
+        exposure = np.exp(-rate * time) * (now - held(before))
+        rows.append([f(exposure, 0).mean() for f in (np.maximum, np.minimum)])
+    return np.transpose(rows)

@@ -430,7 +430,7 @@ class Case(NamedTuple):
             "built-in against a function": contract.has_function,
             "cash flows against the price": contract.is_sheet,
             "bounds around the price": self.engine == "Monte Carlo",
-            "exposure against the price": self.engine == "Monte Carlo" and not model.part,
+            "exposure against the price": self.engine == "Monte Carlo",
             "yesterday's policy against today's": self.engine == "Monte Carlo",
             "a backtest against the price": self.contract != "continuous barrier",
             "given volatilities against the model's": model.has_one_volatility,
@@ -616,9 +616,10 @@ def within_bounds(case):
 
 def exposure_today(case):
     (model, contract), times = case.problem(), [0.0, 0.1]
-    if isinstance(contract, js.American):
+    if isinstance(own := getattr(contract, "contract", contract), js.American):
         # It may be exercised at any time after today, and on few steps it rightly warns.
-        contract, times = js.American(contract.payoff, contract.maturity), [0.0]
+        finer, times = js.American(own.payoff, own.maturity), [0.0]
+        contract = finer if own is contract else js.on(contract.names, finer)
     found = js.exposure(model, contract, times, **case.options)
     for time in range(len(times)):
         net = found.expected_positive.value[time] + found.expected_negative.value[time]

@@ -50,3 +50,39 @@ def bank_book(swaps=1000, options=20):
         payoff = (js.Call, js.Put)[n % 2](random.uniform(0.8, 1.0))
         book.append(js.on("USDEUR", js.European(payoff, random.integers(3, 61) / 12)))
     return book, np.append(np.ones(swaps), random.normal(2, 4, 2 * options))
+
+
+def swap_book_values(rates, count, months, paths=2**16):
+    """The values and discounts of `swap_book` on exact monthly paths, in NumPy and swap by swap.
+
+    `rates` is an `exposures.HullWhite`. Each result has a row for each of the months.
+    """
+    random, month = np.random.default_rng(1), 1 / 12
+    times = np.arange(max(months) + 1) * month
+    factors, integrals = np.zeros((2, len(times), paths))
+    for step in range(1, len(times)):
+        left = (np.arange(64) + 0.5) / 64 * month
+        loadings = rates.volatility * np.array([np.exp(-rates.speed * left), rates.duration(left)])
+        root = np.linalg.cholesky(loadings @ loadings.T * month / 64)
+        normals = random.normal(size=(2, paths // 2))
+        shocks = root @ np.hstack([normals, -normals])
+        factors[step] = factors[step - 1] * np.exp(-rates.speed * month) + shocks[0]
+        integrals[step] = (
+            integrals[step - 1] + factors[step - 1] * rates.duration(month) + shocks[1]
+        )
+    excess = factors + (rates.volatility * rates.duration(times))[:, None] ** 2 / 2
+    discounts = np.exp(-rates.rate * times[:, None] - integrals - integrals.var(1)[:, None] / 2)
+
+    def bond(now, maturity):
+        return rates.bond(now * month, maturity * month, excess[now])
+
+    values = np.zeros((len(months), paths))
+    for first, years, fixed_rate, size in random_swaps(count):
+        for start in range(first, first + 12 * years, 12):
+            for row, now in enumerate(months):
+                if now <= start + 12:
+                    grown = 1 / bond(start, start + 12) if start < now else None
+                    end = bond(now, start + 12)
+                    floating = bond(now, start) if grown is None else grown * end
+                    values[row] += size * (floating - (1 + fixed_rate) * end)
+    return values, discounts[months]

@@ -11,7 +11,8 @@ from scipy.stats import norm
 
 import jaxstop as js
 from jaxstop.backend.chunks import Chunks
-from jaxstop.monte_carlo.exposure.profiles import Net, figures_of
+from jaxstop.monte_carlo.exposure.netting_set import Valued
+from jaxstop.monte_carlo.exposure.profiles import profiles_of
 from jaxstop.results.status import Status
 from reference import cases, exposures, grids
 
@@ -61,9 +62,10 @@ def european(sign, strike, maturity):
 def test_the_figures_of_plain_netted_values(miss):
     chunks = Chunks(2**16, 2**10, replicates=32)
     values = np.random.default_rng(0).normal([[1], [-0.5]], 2, (64, 2, 2**10)).astype(np.float32)
-    net = Net(values, np.full_like(values, 0.9), np.full((64, 2), miss * 2**10, np.float32))
-    (above, below, potential), _, _, status = figures_of(
-        net, np.float32(0.95), Status.of([]), chunks
+    found = Valued(values, None, np.full_like(values, 0.9))
+    misses = np.full((64, 2), miss * 2**10, np.float32)
+    (above, below, potential), _, status, *_ = profiles_of(
+        found, misses, np.float32(0.95), Status.of([]), chunks
     )
     means = np.array([1, -0.5])
     positive = 0.9 * (means * norm.cdf(means / 2) + 2 * norm.pdf(means / 2))
@@ -199,6 +201,8 @@ def test_today_is_right_where_all_assets_tie_at_the_money():
         ({"positions": np.nan}, "positions must"),
         ({"contracts": []}, "empty"),
         ({"paths": 2**28}, "limit"),
+        ({"collateral": 5.0}, "collateral must be a Collateral"),
+        ({"keep_paths": "no"}, "keep_paths must be True or False"),
         ({"method": js.Quadrature()}, "method must"),
         ({"model": js.Paths(np.ones((8, 4)), DATES, 0.0)}, "model must"),
         ({"contracts": js.Swap(0.04, PERIODS)}, "model of bond prices"),
@@ -218,3 +222,28 @@ def test_what_an_americans_grid_loses_is_in_its_error():
         found = js.exposure(model, js.American(js.Put(104.0), 1.02, steps=12), [0.0], key=KEY)
     lost = truth - float(found.expected_positive.value[0])
     assert found.expected_positive.stderr[0] == pytest.approx(lost, rel=0.3)
+
+
+NEAR_EXPIRY = np.array([0.1, 0.5, 0.9, 0.97, 0.99, 0.997])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("terms", "sizes", "allowed"),
+    [
+        ([(1, 52.0)], [1], 0.03),
+        ([(-1, 25.0)], [1], 0.03),
+        ([(1, 34.0), (1, 36.0), (1, 38.0)], [1, -2, 1], 0.01),
+    ],
+    ids=["far call", "far put", "butterfly"],
+)
+def test_the_tails_hold_up_to_expiry(terms, sizes, allowed):
+    book = [js.European({1: js.Call, -1: js.Put}[sign](strike), 1.0) for sign, strike in terms]
+    found = js.exposure(MODEL, book, NEAR_EXPIRY, key=KEY, positions=sizes)
+
+    def value(time, prices):
+        return np.dot(sizes, [european(*own, 1.0)(time, prices) for own in terms])
+
+    positive, _, potential = exposures.profile(value, NEAR_EXPIRY, **MARKET)
+    assert_profile(found.expected_positive, positive, allowed)
+    np.testing.assert_allclose(found.potential.value, potential, atol=2 * allowed * potential.max())

@@ -1,11 +1,12 @@
 """The payments of many contracts in one table, for those that can be valued without a fit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..backend.loops import padded_length
 from ..support.arrays import is_traced, namespace, to_device, to_host
@@ -27,65 +28,62 @@ class Coupons(eqx.Module):
     forecast_times: Float[Array, "..."]  # between which its rate is forecast
 
 
-def swap_coupons(swaps: Mapping[int, AgreedSwap]) -> tuple[list[Coupons], list[Condition]]:
-    """Those of swaps by their places in the book, and what is expected of the swaps' terms.
+def swap_coupons(
+    swaps: Mapping[int, AgreedSwap],
+) -> tuple[list[Coupons], list[Condition], list[Condition]]:
+    """Those of swaps by their places in the book; and what must hold of them, and is expected.
 
     There may be many thousands, so all whose numbers are known are handled together, on the host.
+    They were checked as they were made.
     """
-    traced = {place: swap for place, swap in swaps.items() if is_traced(swap)}
+    traced = {place: x for place, x in swaps.items() if is_traced(x)} if is_traced(swaps) else {}
     known = to_host({place: swap for place, swap in swaps.items() if place not in traced})
-    tables, expected = [], []
+    tables, expected = [], list[Condition]()
     for group in filter(None, (known, traced)):
         legs = [(place, leg) for place, swap in group.items() for leg in swap._legs]
-        owners = np.array([place for place, _ in legs], np.int32)
-        table = (_coupons if group is known else _traced_coupons)(owners, [x for _, x in legs])
+        table = _coupons([leg for _, leg in legs], [place for place, _ in legs])
         tables.append(to_device(table) if group is known else table)
-        expected += _expectations([swap._rates for swap in group.values()], table.periods)
-    return tables, expected
+        expected += swap_expectations(_rates(list(group.values())), table.periods)
+    return tables, [x for swap in traced.values() for x in swap.conditions()], expected
 
 
-def _coupons(owners: EitherArray, legs: Sequence[Leg]) -> Coupons:
-    xp, counts = namespace(legs[0]), np.array([len(leg.amounts) for leg in legs])
-    starts, ends, amounts, notionals = (
-        xp.concatenate(column)
-        for column in zip(
-            *((x.periods[:-1], x.periods[1:], x.amounts, x.notionals) for x in legs), strict=True
-        )
-    )
-    periods = xp.stack([starts, ends], 1)
-    forecasts = [
-        periods[last - count : last] if own is None else own
-        for own, last, count in zip(
-            (leg.floating and leg.floating.forecast_times for leg in legs),
-            counts.cumsum(),
-            counts,
-            strict=True,
-        )
+def _coupons(legs: Sequence[Leg], owners: Sequence[int]) -> Coupons:
+    xp, counts = namespace(legs[0]), [len(leg.amounts) for leg in legs]
+    periods = [leg.periods[_pairs(count)] for leg, count in zip(legs, counts, strict=True)]
+    floating = [leg.floating for leg in legs]
+    forecasts = (None if rate is None else rate.forecast_times for rate in floating)
+    columns: list[PyTree] = [
+        np.repeat(np.array(owners, np.int32), counts),
+        xp.concatenate(periods),
+        xp.concatenate([leg.amounts for leg in legs]),
+        xp.concatenate([leg.notionals for leg in legs]),
+        np.repeat([rate is not None for rate in floating], counts),
+        xp.concatenate(
+            [x if own is None else own for own, x in zip(forecasts, periods, strict=True)]
+        ),
     ]
-    is_floating = np.repeat([leg.floating is not None for leg in legs], counts)
-    by_period = xp.repeat(owners, counts)
-    return Coupons(by_period, periods, amounts, notionals, is_floating, xp.concatenate(forecasts))
+    return Coupons(*columns)
 
 
-_traced_coupons = eqx.filter_jit(_coupons)
+@functools.cache
+def _pairs(count: int) -> np.ndarray:
+    """The places of each period's start and end."""
+    return np.arange(count)[:, None] + [0, 1]
 
 
-def _expectations(
-    rates: Sequence[Mapping[str, EitherArray]], periods: EitherArray
-) -> Iterator[Condition]:
+def _rates(swaps: Sequence[AgreedSwap]) -> dict[str, EitherArray]:
     by_name: dict[str, list[EitherArray]] = {}
-    for own in rates:
-        for name, rate in own.items():
+    for swap in swaps:
+        for name, rate in swap._rates.items():
             by_name.setdefault(name, []).append(rate.ravel())
-    joined = {name: namespace(x[0]).concatenate(x) for name, x in by_name.items()}
-    return swap_expectations(joined, periods)
+    return {name: namespace(rates[0]).concatenate(rates) for name, rates in by_name.items()}
 
 
-@numpy_unless_traced
-def fixed_payments(owner: EitherArray, times: EitherArray, amounts: EitherArray) -> Coupons:
-    xp = namespace(times, amounts)
-    periods, nothing = xp.stack([times, times], 1), xp.zeros_like(times)
-    return Coupons(xp.full(len(times), owner), periods, amounts, nothing, nothing > 0, periods)
+def fixed_payments(owner: int, times: np.ndarray, amounts: Array) -> Coupons:
+    periods, nothing = np.stack([times, times], 1), np.zeros_like(times)
+    owners = np.full(len(times), owner, np.int32)
+    columns: list[PyTree] = [owners, periods, amounts, nothing, nothing > 0, periods]
+    return Coupons(*columns)
 
 
 def one_table(tables: Sequence[Coupons]) -> Coupons:

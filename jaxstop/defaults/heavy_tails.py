@@ -64,7 +64,10 @@ def _pilot_points(
     schedule, noise = process.schedule, process.market.pilot_noise(PILOT_PATHS, 1.0)
     start, steps = process.start(PILOT_PATHS), schedule.length
     seen = simulate(process, features, start, noise, after=-1, steps=steps, antithetic=False)
-    pays = (seen.amounts[0][:, 0] > 0) | (not process.terms.is_option)
+    # An exposure reads its fit everywhere. With the same features at every strike, the errors of a
+    # spread's legs then cancel.
+    is_everywhere = not process.terms.is_option or process.calendar is not None
+    pays = (seen.amounts[0][:, 0] > 0) | is_everywhere
     pays &= (jnp.arange(steps) <= schedule.last)[:, None]
     return seen.features.swapaxes(0, 1).reshape(seen.features.shape[1], -1), pays.ravel()
 

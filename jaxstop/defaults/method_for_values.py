@@ -30,7 +30,8 @@ def method_for_values(process: Process, contracts: int) -> Method:
     """The basis is local where it can be. A polynomial spreads its error at a strike over all
     prices, which swamps the value of an option that is far out of the money."""
     method, wide = method_in_book(process, contracts), as_array("dispersion", WIDE_DISPERSION)
-    assert isinstance(method.regression, LeastSquares | Network) and method.paths is not None
+    assert isinstance(method.regression, LeastSquares | Network)
+    assert method.paths is not None and method.features is not None
     chosen = default_features(process, False)
     is_local = chosen.total == 1 or (
         chosen.total - 1 in _SHAPES and _first_price_leads(process, chosen.features)
@@ -38,12 +39,11 @@ def method_for_values(process: Process, contracts: int) -> Method:
     if isinstance(method.regression, Network) or not is_local:
         regression = dataclasses.replace(method.regression, dispersion=wide)
         return dataclasses.replace(method, regression=regression)
-    # The features do not depend on the strike, so the errors of a spread's legs cancel.
     return dataclasses.replace(
         method,
         regression=SplineRegression(wide),
         basis=_local_basis(chosen.total - 1, method.paths),
-        features=PriceFirst(chosen.features),
+        features=PriceFirst(method.features),
     )
 
 

@@ -98,12 +98,12 @@ def padded_alike(problems: Sequence[Problem]) -> list[Problem]:
     return list(map(Problem.padded, problems, lengths))
 
 
-def shared_lengths(counts: Sequence[int]) -> list[int]:
+def shared_lengths(counts: Sequence[int], tiers: Sequence[int] = _TIERS) -> list[int]:
     """For each count of dates, the length to pad it to."""
     lengths = set(map(padded_length, counts))
 
     def shared(length: int) -> int:
-        tier = next((limit for limit in _TIERS if length <= limit), length)
+        tier = next((limit for limit in tiers if length <= limit), length)
         return max(other for other in lengths if other <= tier)
 
     return [shared(padded_length(count)) for count in counts]

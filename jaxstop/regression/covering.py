@@ -54,7 +54,7 @@ def covering_moments(
         model, book[0] = on_its_parts(model, book[0])
     model, book = stop_gradient(with_array_leaves((model._calibrated(), book)))
     maturity = _latest([one.schedule(model) for one in book])
-    market, steps_suit = shared_market(model, maturity, is_watched=False)
+    market, steps_suit = shared_market(model, maturity)
     enforce(steps_suit)
     draws = market.draws_for(Draws(Sobol(), jnp.zeros(2, jnp.uint32)), 1, 1)
     (*_, correlation), lowest = _moments(market, schedule_of(maturity), draws, coordinates)

@@ -103,7 +103,8 @@ def exposure(
     )
     sizes = numpy_call(np.broadcast_to, as_positions(positions, contracts, len(book)), (len(book),))
     whole, groups = whole_market(with_array_leaves(model), book)
-    return exposure_of(whole, sorted_book(groups, _status(whole, sizes, request)), sizes, request)
+    given = _status(whole, sizes, request)
+    return exposure_of(whole, sorted_book(groups, given), sizes, request)
 
 
 def _status(model: Model, sizes: Array, request: Request) -> Status:

@@ -44,8 +44,7 @@ def contributions(
 
         parts = book.add_positions(scenarios, add, jnp.zeros((contracts, book.times)))
         worths = [
-            x.weighted_worths(scenarios.seen_through(x.link), book.watched, book.steps, weights)
-            for x in book.flows
+            x.weighted_worths(scenarios, book.watched, book.steps, weights) for x in book.flows
         ]
         whole = jnp.sum(found.discounts * jnp.maximum(found.exposures, 0), 1)
         return parts, jax.tree.map(by_time, worths), whole

@@ -9,6 +9,7 @@ from ...backend.compilation import compiled
 from ...backend.rows import row_sum
 from ...support.arrays import stop_gradient
 from ...support.derivatives import only_derivative
+from ...support.types import EitherArray
 from .netting_set import NettingSet, Valued
 from .position import Holdings, Position
 from .profiles import Band
@@ -46,14 +47,14 @@ def changes(
         moved = moving(smooth)
         measures = _measures(moved.exposures, moved.discounts, band)
         totals = [own.sum(-1) + more for own, more in zip(measures, jumps, strict=True)]
-        return totals, moving(whole) if keeps_paths else None
+        return totals, None if whole is None else moving(whole)
 
     arrays = chunks.map_given(on_chunk, book, found)
     totals, kept = jax.tree.map(only_derivative, arrays)
     return [own.sum(0) for own in totals], kept
 
 
-def _measures(exposures: Array, discounts: Array, band: Band) -> tuple[Array, Array, Array]:
+def _measures(exposures: Array, discounts: Array, band: Band) -> tuple[EitherArray, ...]:
     """The discounted positive and negative parts, and the rise through the quantile's band.
 
     They are kept apart, so that a gradient computes only those that it needs.

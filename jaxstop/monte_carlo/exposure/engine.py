@@ -77,7 +77,16 @@ def exposure_of(
     figures, status, kept = profiles.figures, profiles.status, found
     if is_traced((book, [own.position for own in fitted])):
         figures, kept = _with_derivatives(book, fitted, found, profiles, chunks, request.keep_paths)
-    result = Exposure(request.times, *figures, request.quantile, status, _errors=profiles.errors)
+    positive, negative, potential = figures
+    result = Exposure(
+        request.times,
+        positive,
+        negative,
+        potential,
+        request.quantile,
+        status,
+        _errors=profiles.errors,
+    )
     if request.keep_paths:
         values, collateral, discounts = by_path(kept, chunks, status)
         result = dataclasses.replace(
@@ -129,7 +138,7 @@ def _netting_set(
         book,
         coupons,
         fitted,
-        Status.joined([contracts.status, status, *(x.status for x in fitted)]),
+        Status.joined([*contracts.statuses, status, *(x.status for x in fitted)]),
     )
 
 
@@ -164,7 +173,9 @@ def _with_derivatives(
         dataclasses.replace(book, positions=positions), found, profiles.band, chunks, keeps_paths
     )
     for own in fitted:
-        zeros = once_differentiable(zeros, jax.tree.leaves, own.problem, jumps_in)
+        zeros = once_differentiable(
+            zeros, lambda x: tuple(jax.tree.leaves(x)), own.problem, jumps_in
+        )
     # A book with nothing to fit has kinks too, and so no second derivative.
     (above, below, rise), on_paths = jax.tree.map(
         lambda x: first_order(x, jnp.zeros(()), []), zeros

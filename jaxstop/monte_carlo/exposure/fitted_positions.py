@@ -15,6 +15,7 @@ from ...contracts.delivery import Delivery
 from ...core.calendar import calendar_of
 from ...core.process import Process
 from ...core.schedule import schedule_of
+from ...core.simulation import Simulation
 from ...defaults.method_for_values import WIDE_DISPERSION, method_for_values
 from ...methods.method import Method
 from ...problem import Problem
@@ -29,6 +30,10 @@ from ..valuation import Valuation
 from .fit_derivative import fit_derivative
 from .position import Itinerary, Position
 from .scenarios import Link
+
+# Each length of a fit is a program to compile, and so is its derivative. Up to this many dates,
+# padding costs less than that.
+_TIERS = (1, 224)
 
 
 class Candidate(NamedTuple):
@@ -57,13 +62,15 @@ class Plan(NamedTuple):
     candidate: Candidate
     steps: Float[Array, " steps"]
     length: int
+    links: tuple[Link, ...]  # of all the contracts of its kind
 
 
 def planned(candidates: Sequence[Candidate], watched: Float[Array, " watched"]) -> list[Plan]:
     """Contracts of one kind are padded alike, so that they share their programs."""
-    kinds: dict[Hashable, list[Candidate]] = {}
+    kinds: dict[tuple[type, type, int], list[Candidate]] = {}
     for own in candidates:
-        kinds.setdefault((own.link, type(own.problem.terms), type(own.delivery)), []).append(own)
+        kind = type(own.problem.terms), type(own.delivery), len(own.link.rows)
+        kinds.setdefault(kind, []).append(own)
     return [plan for alike in kinds.values() for plan in _planned_alike(alike, watched)]
 
 
@@ -71,13 +78,17 @@ def _planned_alike(alike: Sequence[Candidate], watched: Array) -> list[Plan]:
     own_lengths = shared_lengths([max(map(len, own.settled_times)) for own in alike])
     dates = [_with_watched([own.problem.dates], watched) for own in alike]
     steps = [_with_watched([*x.needed_times, *_barrier_steps(x.problem)], watched) for x in alike]
+    fit_lengths = shared_lengths(list(map(len, dates)), _TIERS)
+    links = tuple(dict.fromkeys(own.link for own in alike))
     length, plans = padded_length(max(map(len, steps))), []
     for own, own_length, own_dates, fit_length, own_steps in zip(
-        alike, own_lengths, dates, shared_lengths(list(map(len, dates))), steps, strict=True
+        alike, own_lengths, dates, fit_lengths, steps, strict=True
     ):
         problem = own.problem.padded(own_length).with_idle_dates(own_dates, fit_length)
         delivery = own.delivery and own.delivery.padded(own_length)
-        plans.append(Plan(own._replace(problem=problem, delivery=delivery), own_steps, length))
+        plans.append(
+            Plan(own._replace(problem=problem, delivery=delivery), own_steps, length, links)
+        )
     return plans
 
 
@@ -94,6 +105,7 @@ def _barrier_steps(problem: Problem) -> list[Array]:
     if not problem.terms.payoff.continuous_barriers():
         return []
     process = stop_gradient(problem.valuation)
+    assert isinstance(process.market, Simulation)
     with no_dry_run():
         return [step_ends(process.market, process.schedule)]
 
@@ -138,7 +150,8 @@ def fitted_position(
         policy._numeraire,
         delivery,
         _itinerary(plan.steps, grid, policy.dates, settled, watched, plan.length),
-        link,
+        plan.links,
+        to_device(np.int32(plan.links.index(link))),
         to_device(np.int32(owner)),
         size,
     )
@@ -156,7 +169,7 @@ def _itinerary(
 ) -> Itinerary:
     xp, extra = namespace(steps, grid, dates, settled, watched), (0, length - len(steps))
 
-    def places(times: EitherArray, among: EitherArray) -> EitherArray:
+    def places(times: EitherArray, among: EitherArray) -> Array:
         return xp.searchsorted(among, times, side="right") - 1
 
     counts = xp.append(xp.diff(steps) > 0, True)  # Of equal steps, only the last.
@@ -168,7 +181,7 @@ def _itinerary(
         xp.pad(numbers, extra, constant_values=-1),
         xp.pad(is_visited, extra),
         places(watched, steps),
-        watched <= steps[-1],
+        xp.less_equal(watched, steps[-1]),
     )
 
 

@@ -24,7 +24,7 @@ from ...support.arrays import namespace, stop_gradient
 from ...support.host import numpy_unless_traced
 from ...support.maths import inner, matmul
 from ...support.types import EitherArray
-from .scenarios import Link, OwnPaths
+from .scenarios import Link, Scenarios
 
 ByTime = Float[Array, "watched paths"]
 
@@ -61,7 +61,7 @@ def buckets_of(periods: Float[EitherArray, "coupons 2"], is_floating: EitherArra
     )
 
 
-def _distinct(values: EitherArray) -> tuple[EitherArray, EitherArray]:
+def _distinct(values: EitherArray) -> tuple[Array, Array]:
     """With the place of each value among them. Where `jit` hides them, none can be netted."""
     xp = namespace(values)
     room = {} if xp is np else {"size": len(values), "fill_value": 0}
@@ -98,7 +98,7 @@ def netted(
     coupons: Coupons, buckets: Buckets, sizes: Array, forecasts: PriceSource | None
 ) -> tuple[Net, CouponWeights]:
     """`forecasts` is the model of any floating rates."""
-    notionals, basis = coupons.notionals, 0
+    notionals, basis = coupons.notionals, jnp.zeros(())
     if forecasts is not None:
         spans = stop_gradient((coupons.periods, coupons.forecast_times))
         notionals, basis = notionals_and_basis(forecasts, notionals, *spans)
@@ -126,43 +126,45 @@ class NettedFlows(eqx.Module):
     def width(self) -> int:
         return len(self.dates) + len(self.fixing_steps) * (1 + len(self.link.rows))
 
-    def values(self, paths: OwnPaths, watched: Array, steps: Array) -> ByTime:
+    def values(self, paths: Scenarios, watched: Array, steps: Array) -> ByTime:
         """At the `watched` times, which are at these steps of the scenarios."""
 
         def value(running: Array, on_dates: Array, on_deposit: Array) -> Array:
             deposited = matmul(self.net.deposits[running], on_deposit)
             return matmul(self.net.amounts, on_dates) + deposited
 
-        return paths.exchange_rates[steps] * self._at_each(paths, watched, steps, value)
+        return paths.exchange_rates(self.link)[steps] * self._at_each(paths, watched, steps, value)
 
     def weighted_worths(
-        self, paths: OwnPaths, watched: Array, steps: Array, weights: ByTime
-    ) -> Net:
+        self, paths: Scenarios, watched: Array, steps: Array, weights: ByTime
+    ) -> tuple[Float[Array, "watched dates"], Float[Array, "watched periods"]]:
         """For each time and bucket, the total over the paths of weight times the worth of 1."""
 
-        def totals(running: Array, on_dates: Array, on_deposit: Array, weights: Array) -> Net:
+        def totals(running: Array, on_dates: Array, on_deposit: Array, weights: Array) -> PyTree:
             by_period = (
                 jnp.zeros_like(self.net.deposits).at[running].add(inner(on_deposit, weights))
             )
             return inner(on_dates, weights), by_period
 
-        return self._at_each(paths, watched, steps, totals, weights * paths.exchange_rates[steps])
+        return self._at_each(
+            paths, watched, steps, totals, weights * paths.exchange_rates(self.link)[steps]
+        )
 
     def _at_each(
         self,
-        paths: OwnPaths,
+        paths: Scenarios,
         watched: Array,
         steps: Array,
         read: Callable[..., PyTree],
         *more: Array,
     ) -> PyTree:
         """`read` gets the running periods, and the worth of 1 on each date and in each of them."""
-        deposits = self.deposits
+        deposits, states = self.deposits, paths.states_in(self.link)
 
         def bonds(time: Array, maturities: Array, state: Array) -> Array:
             return bond_prices(self.model, time, maturities, state)
 
-        at_fixings = deposits.fixings, deposits.ends[:, None], paths.states[self.fixing_steps]
+        at_fixings = deposits.fixings, deposits.ends[:, None], states[self.fixing_steps]
         growth = 1 / redone(jax.vmap(bonds))(*at_fixings)[:, 0]
 
         @redone
@@ -172,5 +174,5 @@ class NettedFlows(eqx.Module):
             on_deposit = growth[running] * bonds(time, deposits.ends[running], state)
             return read(running, on_dates, is_running[:, None] * on_deposit, *others)
 
-        by_time = watched, paths.states[steps], deposits.running, deposits.is_running, *more
+        by_time = watched, states[steps], deposits.running, deposits.is_running, *more
         return lax.map(at, by_time)

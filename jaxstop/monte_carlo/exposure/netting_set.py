@@ -14,7 +14,7 @@ from ...backend.compilation import compiled
 from ...backend.loops import redone
 from ...contracts.collateral import ByTime, Collateral
 from ...support.progress import tick
-from ...support.types import EitherArray, Tree
+from ...support.types import Tree
 from .netted_flows import NettedFlows
 from .position import Position
 from .scenarios import OwnPaths, ScenarioGenerator, Scenarios
@@ -40,7 +40,7 @@ class NettingSet(eqx.Module):
     def linear_values(self, scenarios: Scenarios) -> Watched:
         values = jnp.zeros((len(self.watched), len(scenarios.barrier_draws)))
         for flows in self.flows:
-            values += flows.values(scenarios.seen_through(flows.link), self.watched, self.steps)
+            values += flows.values(scenarios, self.watched, self.steps)
         return values
 
     def add_positions(
@@ -48,7 +48,7 @@ class NettingSet(eqx.Module):
     ) -> Tree:
         """Take each of the other contracts in turn."""
         for alike in self.positions:
-            total = _in_turn(add, total, alike, scenarios.seen_through(alike.link))
+            total = _in_turn(add, total, alike, scenarios.seen_through(alike.links))
         return total
 
     def discounts(self, scenarios: Scenarios) -> ByTime:
@@ -71,17 +71,17 @@ def _in_turn(add: Callable[..., Tree], total: Tree, alike: Position, paths: OwnP
 class Valued(NamedTuple):
     """The netting set on each path. Stored, each array has a first axis for the chunks."""
 
-    values: Float[EitherArray, "*chunks watched paths"]
-    collateral: Float[EitherArray, "*chunks times paths"] | None
-    discounts: Float[EitherArray, "*chunks times paths"]
+    values: Float[Array, "*chunks watched paths"]
+    collateral: Float[Array, "*chunks times paths"] | None
+    discounts: Float[Array, "*chunks times paths"]
 
     @property
-    def exposures(self) -> Float[EitherArray, "*chunks times paths"]:
+    def exposures(self) -> Float[Array, "*chunks times paths"]:
         values = self.values[..., : self.discounts.shape[-2], :]
         return values if self.collateral is None else values - self.collateral
 
     @property
-    def values_at_calls(self) -> Float[EitherArray, "*chunks times paths"]:
+    def values_at_calls(self) -> Float[Array, "*chunks times paths"]:
         return self.values[..., self.discounts.shape[-2] :, :]
 
 

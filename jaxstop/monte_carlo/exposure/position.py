@@ -24,7 +24,7 @@ from ...core.simulation import Simulation
 from ...methods.decision_rule import DecisionRule
 from ...regression.designs.design import points_of
 from ...regression.solvers.linear_fit import LinearFit
-from ...support.arrays import pick, stop_gradient, zeros
+from ...support.arrays import pick, select, stop_gradient, zeros
 from ...support.maths import by_row, safe_divide
 from ...support.types import Scalar
 from ..valuation import act
@@ -80,7 +80,9 @@ class Position(eqx.Module):
     numeraire: Numeraire | None  # in whose units the rule is
     delivery: Delivery | None
     itinerary: Itinerary
-    link: Link = eqx.field(static=True)
+    # Contracts in several currencies share a program, so each picks its own link among theirs.
+    links: tuple[Link, ...] = eqx.field(static=True)
+    link: Int[Array, ""]
     owner: Int[Array, ""]  # the contract's place in the book
     size: Scalar
     derivative: LinearFit | None = None
@@ -96,13 +98,14 @@ class Position(eqx.Module):
         ones = jnp.ones(count)
         position = ones * (jnp.arange(process.terms.modes) == 0)[:, None]
         record = None if self.delivery is None else self.delivery.blank(count)
-        start = _Path(process.start(count), paths.exchange_rates[0], ones, position, record)
+        todays_rate = stop_gradient(paths.exchange_rates[self.link, 0])
+        start = _Path(process.start(count), todays_rate, ones, position, record)
         settle = jax.jit(functools.partial(self._settle, paths.barrier_draws, read))
         nothing = zeros(jax.eval_shape(settle, jnp.int32(0), ones, None, start)[1])
 
         def arrive(step: Array, market: PyTree, before: PyTree) -> PyTree:
             (state, exchange_rate, discount), path = market, before[0]
-            discount = discount * exchange_rate
+            discount = stop_gradient(discount * exchange_rate)
             move = self._move(step, path.state, state, safe_divide(discount, path.discount))
             seen = own_side(process.observe(lambda time, prices, rest: prices, step, move))
             held = self.size * path.discount * path.survival * path.position
@@ -121,9 +124,9 @@ class Position(eqx.Module):
             update, blank = redone(functools.partial(arrive, *inputs)), _Flows(*jnp.zeros(3))
             return when(inputs[0] <= process.schedule.last, update, (path, (nothing[0], blank)))
 
-        market = (x[plan.steps] for x in (paths.states, paths.exchange_rates, paths.discounts))
+        market = select((paths.states, paths.exchange_rates), (self.link, plan.steps))
         steps = jnp.arange(process.schedule.length, dtype=jnp.int32)
-        found, flows = lax.scan(advance, start, (steps, tuple(market)))[1]
+        found, flows = lax.scan(advance, start, (steps, (*market, paths.discounts[plan.steps])))[1]
         to_come = lax.cumsum(flows.cash + flows.rebate, reverse=True) - flows.rebate
         by_step = found, flows.fitted - to_come
         return jax.tree.map(lambda x: by_row(plan.is_live, x) * x[plan.places], by_step)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ...backend.chunks import Chunks
 from ...results.estimate import Estimate
@@ -118,7 +118,7 @@ def _quantile(values: EitherArray, level: EitherArray, chunks: Chunks) -> tuple[
 def by_path(found: Valued, chunks: Chunks, status: Status) -> Valued:
     """With a row for each path, and the values at the times that were asked for."""
 
-    def rows(stored: ByPath) -> Array:
+    def rows(stored: ByPath) -> EitherArray:
         by_replicate = _by_replicate(stored[:, : found.discounts.shape[1]], chunks)
         return status.guard(by_replicate.swapaxes(1, 2).reshape(chunks.paths, -1))
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -44,10 +44,10 @@ class Link(NamedTuple):
 
 
 class OwnPaths(NamedTuple):
-    """A chunk of scenarios as some contracts see it."""
+    """A chunk of scenarios as it is seen through each of some links."""
 
-    states: Float[Array, "steps size paths"]
-    exchange_rates: ByStep  # 0 once a default has ended those contracts
+    states: Float[Array, "links steps size paths"]
+    exchange_rates: Float[Array, "links steps paths"]  # 0 once a default has ended the contracts
     discounts: ByStep  # to today, in the netting set's currency
     barrier_draws: Float[Array, " paths"]
 
@@ -60,12 +60,19 @@ class Scenarios(NamedTuple):
     is_solvent: Mapping[int, Array]  # by the row of each price that may default
     barrier_draws: Float[Array, " paths"]
 
-    def seen_through(self, link: Link) -> OwnPaths:
+    def states_in(self, link: Link) -> Float[Array, "steps size paths"]:
+        return jnp.stack([self.states[:, row] for row in link.rows], 1)
+
+    def exchange_rates(self, link: Link) -> ByStep:
         rates = [self.states[:, row] ** power for row, power in link.exchange]
         rates += [flags for row, flags in self.is_solvent.items() if row in link.rows]
-        rate = math.prod(rates, start=jnp.ones_like(self.discounts))
-        states = jnp.stack([self.states[:, row] for row in link.rows], 1)
-        return OwnPaths(states, rate, self.discounts, self.barrier_draws)
+        return math.prod(rates, start=jnp.ones_like(self.discounts))
+
+    def seen_through(self, links: Sequence[Link]) -> OwnPaths:
+        states, rates = (
+            jnp.stack(list(map(f, links))) for f in (self.states_in, self.exchange_rates)
+        )
+        return OwnPaths(states, rates, self.discounts, self.barrier_draws)
 
 
 class ScenarioGenerator(eqx.Module):

@@ -1,23 +1,28 @@
 """Sort a book into the contracts that can be valued exactly, and those that need a regression."""
 
+import collections
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ...contracts.contract import Contract
-from ...contracts.coupons import Coupons, one_table, swap_coupons
+from ...contracts.coupons import Coupons, fixed_payments, one_table, swap_coupons
 from ...contracts.seasoned import Seasoned
+from ...contracts.sheets.linear_payments import linear_payments
+from ...contracts.sheets.term_sheet import TermSheet
 from ...contracts.swaps.swap import AgreedSwap
 from ...contracts.swaps.swap_value import as_bond_model
-from ...models.bonds import BondModel
+from ...models.bonds import BondModel, bonds_of
+from ...models.carry import carry_of
+from ...models.hybrids.joined_parts import JoinedParts
 from ...models.model import Model
 from ...problem import Problem
 from ...results.status import Status
 from ...support.arrays import is_traced, stop_gradient
 from ...support.checks import naming_contract
-from ...support.host import numpy_call
+from ...support.host import entries_of, numpy_call
 from .fitted_positions import Candidate
 from .scenarios import Link
 
@@ -42,41 +47,99 @@ class Linear(NamedTuple):
 class SortedBook(NamedTuple):
     linear: list[Linear]
     candidates: list[Candidate]
-    given_times: list[Array]  # all that the contracts state
-    status: Status
+    given_times: list[Array | None]  # that the contracts state, as far as any may be traced
+    statuses: list[Status]
 
 
 def sorted_book(groups: Sequence[Group], given: Status) -> SortedBook:
-    linear, candidates, times, statuses = [], [], [], [given]
-    for model, link, contracts in groups:
-        left = {n: x.remainder if isinstance(x, Seasoned) else x for n, x in contracts.items()}
-        swaps = {place: x for place, x in left.items() if isinstance(x, AgreedSwap)}
-        if swaps:
-            with naming_contract(next(iter(swaps))):
-                bonds = as_bond_model(model)
-            coupons, status = _of_swaps(model, swaps)
-            linear.append(Linear(coupons, bonds, link, model))
-            times.append(coupons.periods)
-            statuses.append(status)
-        for place, contract in contracts.items():
-            if place in swaps:
-                continue
-            with naming_contract(place):
-                problem = Problem.of(model, contract)
-            candidates.append(Candidate(problem, problem.contract.delivery(model), link, place))
-            if is_traced(contract):
-                times += _stated_times(stop_gradient(model), problem.contract)
-    return SortedBook(linear, candidates, times, Status.joined(statuses))
+    book = SortedBook([], [], [], [given])
+    for group in groups:
+        left = {place: _remainder(contract) for place, contract in group.contracts.items()}
+        if swaps := {place: x for place, x in left.items() if isinstance(x, AgreedSwap)}:
+            _add_swaps(book, group, swaps)
+        _add_others(book, group, [place for place in left if place not in swaps])
+    return book
 
 
-def _of_swaps(model: Model, swaps: Mapping[int, AgreedSwap]) -> tuple[Coupons, Status]:
-    tables, expected = swap_coupons(swaps)
+def _remainder(contract: Contract) -> Contract:
+    return contract.remainder if isinstance(contract, Seasoned) else contract
+
+
+def _add_swaps(book: SortedBook, group: Group, swaps: Mapping[int, AgreedSwap]) -> None:
+    with naming_contract(next(iter(swaps))):
+        bonds = as_bond_model(group.model)
+    tables, conditions, expected = swap_coupons(swaps)
     coupons = one_table(tables)
-    # Those whose numbers are known were checked as they were made.
-    conditions = [x for swap in swaps.values() if is_traced(swap) for x in swap.conditions()]
     last = numpy_call(np.max, stop_gradient(coupons.periods))
-    status = Status.of([*conditions, *model._reaches("the contract's dates and payments", last)])
-    return coupons, status.expecting(expected)
+    reached = group.model._reaches("the contract's dates and payments", last)
+    book.linear.append(Linear(coupons, bonds, group.link, group.model))
+    book.given_times.append(coupons.periods)
+    book.statuses.append(Status.of([*conditions, *reached]).expecting(expected))
+
+
+def _add_others(book: SortedBook, group: Group, places: Sequence[int]) -> None:
+    model, link, contracts = group
+    # By the asset in whose shares they are paid, with None for cash.
+    tables: dict[int | None, list[Coupons]] = collections.defaultdict(list)
+    for place in places:
+        with naming_contract(place):
+            problem = Problem.of(model, contracts[place])
+        if is_traced(problem.contract):
+            book.given_times.extend(_stated_times(stop_gradient(model), problem.contract))
+        payments = _linear_payments(group, _remainder(problem.contract), place)
+        if payments is None:
+            book.candidates.append(
+                Candidate(problem, problem.contract.delivery(model), link, place)
+            )
+            continue
+        book.statuses.append(problem.status)
+        for asset, coupons in payments:
+            tables[asset].append(coupons)
+    for asset, own in tables.items():
+        unit = _unit(group, asset)
+        assert unit is not None
+        book.linear.append(Linear(one_table(own), *unit, None))
+
+
+def _linear_payments(
+    group: Group, contract: Contract, place: int
+) -> list[tuple[int | None, Coupons]] | None:
+    """None unless all that the contract pays can be valued by bonds."""
+    clauses = linear_payments(contract, group.model) if isinstance(contract, TermSheet) else None
+    if not clauses:
+        return None
+    payments = list[tuple[int | None, Coupons]]()
+    for times, cash, shares in clauses:
+        payments.append((None, fixed_payments(place, times, cash)))
+        for asset in range(group.model.assets) if shares is not None else ():
+            own: PyTree = entries_of(shares, (..., asset))
+            payments.append((asset, fixed_payments(place, times, own)))
+    assets = {asset for asset, _ in payments}
+    return payments if all(_unit(group, asset) for asset in assets) else None
+
+
+def _unit(group: Group, asset: int | None) -> tuple[BondModel, Link] | None:
+    """What values a later payment in shares of an asset, or in cash, if anything does."""
+    model, link = group.model, group.link
+    if asset is None:
+        bonds = (
+            model.bonds_in(model.plan.currency)
+            if isinstance(model, JoinedParts)
+            else bonds_of(model)
+        )
+        return None if bonds is None else (bonds, link._replace(rows=_rows_of_rates(model, link)))
+    if (carry := carry_of(model, asset)) is None:
+        return None
+    rows = tuple(link.rows[row] for row in carry.rows)
+    return carry.bonds, Link(rows, (*link.exchange, (link.rows[asset], 1)))
+
+
+def _rows_of_rates(model: Model, link: Link) -> tuple[int, ...]:
+    """A sheet that asks for no bond may not have its currency's rates among its prices."""
+    if not isinstance(model, JoinedParts):
+        return link.rows
+    parts = zip(link.rows, model.state_names, strict=True)
+    return tuple(row for row, part in parts if part == model.plan.currency) or link.rows
 
 
 def _stated_times(model: Model, contract: Contract) -> list[Array | None]:
@@ -85,5 +148,5 @@ def _stated_times(model: Model, contract: Contract) -> list[Array | None]:
     return [
         contract.schedule(model),
         contract.terms(model).observations,
-        delivery and delivery.times,
+        None if delivery is None else delivery.times,
     ]

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -27,7 +28,7 @@ class LocalBasis(Basis):
     coarse: Spline
     polynomials: Hermite  # all but their constant, which the fine spline stands for
 
-    payoff: ClassVar[bool] = False
+    payoff: bool = eqx.field(static=True, default=False, init=False)
     standardized: ClassVar[bool] = True
 
     def count(self, features: int) -> int:

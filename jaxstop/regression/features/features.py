@@ -100,7 +100,7 @@ class PriceFirst(Features):
         return self.features.of_prices(time, prices)
 
     def __call__(self, time: Scalar, prices: Prices, rest: Array) -> Array:
-        return jnp.concatenate([self.of_prices(time, prices), rest])
+        return jnp.roll(self.features(time, prices, rest), -len(rest), 0)
 
 
 class Later(Features):
