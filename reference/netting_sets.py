@@ -52,7 +52,7 @@ def bank_book(swaps=1000, options=20):
     return book, np.append(np.ones(swaps), random.normal(2, 4, 2 * options))
 
 
-def swap_book_values(rates, count, months, paths=2**16):
+def swap_book_values(rates, count, months, paths=2**18):
     """The values and discounts of `swap_book` on exact monthly paths, in NumPy and swap by swap.
 
     `rates` is an `exposures.HullWhite`. Each result has a row for each of the months.

@@ -15,10 +15,11 @@ from reference import exposures, grids, netting_sets
 from reference.hybrids import TwoCurrencies
 
 from .common import DATES, KEY, MARKET, MODEL, assert_matches, compiles_nothing, every_jax
-from .test_exposure import RATES, TIMES, assert_profile, european
+from .test_exposure import TIMES, assert_profile, european
 
 MONTHS = [3, 12, 17, 30, 48, 61]
 YEARS = np.array(MONTHS) / 12
+RATES = {"rate": 0.03, "mean_reversion": 0.1, "volatility": 0.012}
 SHORT_RATE = js.HullWhite(**RATES)
 SWAPS = netting_sets.swap_book(12)
 PERIOD = 14 / 365
@@ -55,8 +56,10 @@ def test_cva_and_dva_weight_the_exposure_by_the_chance_of_default():
     survival = np.exp(-0.01 * YEARS.clip(None, 1.2) - 0.05 * (YEARS - 1.2).clip(0))
     losses = -0.6 * np.diff(survival, prepend=1)
     cva, dva = found.cva(intensity, 0.4), found.dva(intensity, 0.4)
-    assert float(cva) == pytest.approx(losses @ found.expected_positive.value, rel=1e-5)
-    assert float(dva) == pytest.approx(-losses @ found.expected_negative.value, rel=1e-5)
+    assert float(cva) == pytest.approx(losses @ np.asarray(found.expected_positive.value), rel=1e-5)
+    assert float(dva) == pytest.approx(
+        -losses @ np.asarray(found.expected_negative.value), rel=1e-5
+    )
     assert 0 < cva.stderr <= losses @ found.expected_positive.stderr
     assert float(pickle.loads(pickle.dumps(found)).cva(intensity, 0.4)) == float(cva)
 
@@ -65,7 +68,7 @@ def test_the_error_of_a_cva_is_the_spread_over_keys():
     def cva(seed):
         return js.exposure(SHORT_RATE, SWAPS, YEARS, key=jax.random.key(seed)).cva(0.03, 0.4)
 
-    swap_exposure()
+    cva(0)
     with compiles_nothing():
         values, errors = np.transpose([(own.value, own.stderr) for own in map(cva, range(16))])
     assert 0.6 < values.std(ddof=1) / errors.mean() < 1.6
@@ -105,7 +108,7 @@ def test_each_share_of_the_cva_is_the_derivative_in_its_position():
     slopes = jax.grad(lambda positions: cva(positions).value)(jnp.ones(12))
     np.testing.assert_allclose(swap_exposure().cva_shares(0.03, 0.4).value, slopes, atol=2e-6)
     bump = 0.05 * (np.arange(12) == 4)
-    assert slopes[4] == pytest.approx((cva(1 + bump).value - cva(1 - bump).value) / 0.1, rel=0.01)
+    np.testing.assert_allclose(slopes[4], (cva(1 + bump).value - cva(1 - bump).value) / 0.1, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +148,7 @@ def test_the_errors_of_two_fits_leave_a_collateralised_option_right(threshold):
         european(1, 36.0, 1.0), TIMES, PERIOD, lambda x: (x - threshold).clip(0), **MARKET
     )
     assert_profile(found.expected_positive, truths[0], 0.005)
-    assert_profile(found.expected_negative, truths[1], 0.005)
+    assert_matches(found.expected_negative, truths[1], 1e-3, most_error=0.02)
     np.testing.assert_allclose(found.contributions.value[0], found.expected_positive.value, 1e-4)
 
 
@@ -165,8 +168,9 @@ def test_the_gradient_of_a_collateralised_cva_is_that_of_bumps():
     at = np.array([36.0, 0.2, 38.0, 1.0, 2.0], np.float32)
     bumps = np.diag([0.3, 0.01, 0.3, 0.1, 0.3])
     truths = np.transpose([(cva(at + bump) - cva(at - bump)) / (2 * bump.sum()) for bump in bumps])
-    np.testing.assert_allclose(jax.jacfwd(cva)(at)[0], truths[0], rtol=0.06)
-    np.testing.assert_allclose(jax.jacfwd(cva)(at)[1, :3], truths[1, :3], rtol=0.03)
+    # Each is compared by what it does to its figure over a bump, since some are next to 0.
+    misses = (np.asarray(jax.jacfwd(cva)(at)) - truths) * bumps.sum(0)
+    assert np.all(abs(misses) < 0.03 * abs(truths * bumps.sum(0)).max(1, keepdims=True)), misses
 
 
 @pytest.mark.slow
@@ -266,7 +270,7 @@ def test_swaps_and_their_dates_may_be_traced():
     def at_rate(rate):
         return cva([SWAPS[0], js.Swap(rate, range(5))], 0.4)
 
-    assert jax.grad(at_rate)(0.04) == pytest.approx(grids.slope(at_rate, 0.04, 1e-3), rel=0.01)
+    np.testing.assert_allclose(jax.grad(at_rate)(0.04), grids.slope(at_rate, 0.04, 1e-3), 0.01)
 
 
 def test_progress_is_shown(capsys):

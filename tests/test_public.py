@@ -13,7 +13,7 @@ import jaxstop as js
 
 ROOT = Path(__file__).parent.parent
 RESULTS = {
-    "Estimate": "value stderr interval",
+    "Estimate": "value stderr interval to_frame",
     "Price": "value european premium exercise_probability below_european method policy status "
     "total policies expected_level expected_cash_flow",
     "Bounds": "lower upper gap interval policy policies status",
@@ -21,7 +21,8 @@ RESULTS = {
     "CashFlows": "clauses times expected by_clause status",
     "Backtest": "times exercised actions cash_flows discounted_cash_flows is_live status",
     "ImpliedVolatility": "value stderr interval status",
-    "Exposure": "times expected_positive expected_negative potential quantile status",
+    "Exposure": "times expected_positive expected_negative potential quantile status cva dva "
+    "cva_shares contributions values collateral discounts",
     "Calibration": "model residuals converged steps message status",
     "Status": "ok doubtful message",
     "Policy": "continuation_value should_exercise action dates degenerate method status assets "
@@ -75,8 +76,9 @@ def public_callables():
     names = re.findall(r"^- `([\w.]+)\(", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
     methods = ["Estimate", "Estimate.interval", "Bounds.interval", "Model.step", "Model.discount"]
     queries = ["Policy.continuation_value", "Policy.should_exercise", "Policy.action"]
+    credit = ["Exposure.cva", "Exposure.dva", "Exposure.cva_shares", "Estimate.to_frame"]
     protocols = ["CustomContract.actions", "CustomRegression.fit", "CustomRegression.refit"]
-    return [*names, *methods, *queries, *protocols, "Model.suggested_features"]
+    return [*names, *methods, *queries, *protocols, "Model.suggested_features", *credit]
 
 
 @pytest.mark.parametrize("name", public_callables())

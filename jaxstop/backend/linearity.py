@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from .staging import shape_of
+
 # These only add or move their operands.
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "concatenate", "stack"}
 _LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "split"}
@@ -42,5 +44,5 @@ def _moving_results(equation: JaxprEqn, operands: list[bool]) -> list[bool] | No
         or (name in _IN_THE_REST and not operands[0])
         or (name in _PRODUCTS and not all(operands))
     )
-    is_real = all(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in equation.outvars)
+    is_real = all(jnp.issubdtype(shape_of(x).dtype, jnp.floating) for x in equation.outvars)
     return [True] * len(equation.outvars) if is_linear and is_real else None

@@ -7,17 +7,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.rows import NEIGHBOURS, over_neighbours
-from ..support.arrays import as_array, stop_gradient
+from ..support.arrays import as_array
 from ..support.checks import NON_NEGATIVE, Checked, Condition
-from ..support.derivatives import crossing, parabolic_kernel
+from ..support.derivatives import smooth_step
 from ..support.maths import clip, safe_sqrt
 from ..support.types import Numbers
 
 ByTime = Float[Array, "times paths"]
 
-# A derivative counts the calls that are within this share of the minimum transfer from being made,
-# or of the calls' standard deviation if that is less.
-_BAND = 0.25
+# For a derivative, a call is made in part if it is this near the minimum transfer: as a share of
+# that, or of the calls' standard deviation if that is less.
+_BAND = 0.3
 
 
 class Collateral(Checked):
@@ -66,15 +66,17 @@ class Collateral(Checked):
     def _called_for(self, values: Array) -> Array:
         return values - clip(values, -self.threshold, self.threshold)
 
-    def _held(self, values: ByTime) -> ByTime:
+    def _held(self, values: ByTime, is_smoothed: bool = False) -> ByTime:
         """After each of a run of margin calls, on these values. Nothing is held before them."""
         least = jnp.minimum(self.minimum_transfer, jnp.finfo(values.dtype).max)
 
         def call(held: Array, wanted: Array) -> tuple[Array, Array]:
             change = wanted - held
-            width = stop_gradient(_BAND * jnp.minimum(least, _deviation(change)))
-            just_made = crossing(abs(change) - least, width, parabolic_kernel)
-            held = jnp.where(abs(change) < least, held, wanted) + just_made * change
+            made = jnp.where(abs(change) >= least, 1.0, 0.0)
+            if is_smoothed:
+                width = _BAND * jnp.minimum(least, _deviation(change))
+                made = jnp.where(least > 0, smooth_step(abs(change) - least, width), 1)
+            held = made * wanted + (1 - made) * held
             return held, held
 
         _, held = lax.scan(call, jnp.zeros_like(values[0]), self._called_for(values))

@@ -12,7 +12,6 @@ from .action import Action
 from .terms import Terms
 
 Record = Float[Array, "rows paths"]
-ByKind = Float[Array, "kinds paths"]
 
 
 class Delivery(eqx.Module):
@@ -28,8 +27,8 @@ class Delivery(eqx.Module):
         """What each path keeps of it, before any is delivered."""
 
     @abc.abstractmethod
-    def holdings(self, time: Scalar, prices: Prices, record: Record) -> tuple[ByKind, ByKind]:
-        """How much of each kind is held just before a time, and what one of each is worth."""
+    def worth(self, time: Scalar, prices: Prices, record: Record) -> Float[Array, " paths"]:
+        """Of all that has been delivered, just before a time."""
 
     @abc.abstractmethod
     def delivered(self, acting: Array, cash_under: Callable[[Terms], Array], terms: Terms) -> Array:

@@ -205,7 +205,7 @@ def _lost_to_the_grid(
     return decision.realised(continuation) - decision.paying(rougher).realised(continuation)
 
 
-def act(decision: Decision, position: ByMode, narrowing: float = 1.0) -> tuple[ByMode, ...]:
+def act(decision: Decision, position: ByMode) -> tuple[ByMode, ...]:
     """`Decision.carry_forward` on paths, with a derivative that counts those which change sides.
 
     Each path that crosses the boundary between two actions gains its realised advantage. The fitted
@@ -213,15 +213,19 @@ def act(decision: Decision, position: ByMode, narrowing: float = 1.0) -> tuple[B
     """
 
     def taking(comparison: Comparison, held: ByMode) -> tuple[ByMode, ByMode]:
-        margin, is_contested, wins, decider = comparison
-        # A width that depended on the path's own margin would favour one side of the boundary.
-        own = margin_terms(stop_gradient(margin), is_contested)
-        width = narrowing * boundary_width(over_neighbours(jnp.sum, own) - own)
+        (margin, is_contested, wins, decider), width = comparison, band_width(comparison)
         crosses = held * jnp.where(is_contested, crossing(margin, width, parabolic_kernel), 0)
         advantage = stop_gradient(decider * margin)
         return jnp.where(wins, held, 0) + crosses, -crosses * advantage
 
     return decision.carry_forward(position, taking)
+
+
+def band_width(comparison: Comparison) -> ByMode:
+    """How near to 0 a margin must be for its path to count as next to the boundary."""
+    # A width that depended on the path's own margin would favour one side of the boundary.
+    own = margin_terms(stop_gradient(comparison.margin), comparison.is_contested)
+    return boundary_width(over_neighbours(jnp.sum, own) - own)
 
 
 def path_checks(seen: Observation) -> tuple[Array, Array]:

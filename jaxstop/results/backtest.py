@@ -2,11 +2,12 @@
 
 from jaxtyping import Array, Bool, Float
 
-from ..support.display import Rows, Summary, numbers
+from ..support.display import Rows, numbers
+from .result import Result, Table, time_axis
 from .status import Status
 
 
-class Backtest(Summary):
+class Backtest(Result):
     """What a policy did on each of some paths. The arrays have a row a path, and a column a time.
 
     **Attributes:**
@@ -28,6 +29,10 @@ class Backtest(Summary):
     discounted_cash_flows: Float[Array, "..."]
     is_live: Bool[Array, "..."]
     status: Status
+
+    def _table(self) -> Table:
+        names = "exercised", "actions", "cash_flows", "discounted_cash_flows", "is_live"
+        return Table({x: getattr(self, x) for x in names}, {"path": None, **time_axis(self.times)})
 
     def _rows(self) -> Rows:
         return [

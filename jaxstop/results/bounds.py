@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 from jaxtyping import Array
 
-from ..support.display import Rows, Summary, to_the_error
-from .estimate import Estimate
+from ..support.display import Rows, to_the_error
+from .estimate import Estimate, table_of
 from .policy import Policy
+from .result import Result, Table
 from .status import Status
 
 
-class Bounds(Summary):
+class Bounds(Result):
     """Estimates of a lower and an upper bound on the price. `bounds` returns one.
 
     **Attributes:**
@@ -42,6 +43,10 @@ class Bounds(Summary):
         **Returns:** its low and its high end.
         """
         return self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]
+
+    def _table(self) -> Table:
+        figures = {"lower": self.lower, "upper": self.upper, "gap": self.gap}
+        return table_of(figures, self._contract_axis)
 
     def _rows(self) -> Rows:
         low, high = (to_the_error(end, self.lower.stderr) for end in self.interval())

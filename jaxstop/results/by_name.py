@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import equinox as eqx
 
 from ..support.host import entries_of
-from .estimate import Estimate
+from .estimate import Estimate, table_of
+from .result import Table
 
 
 class ByName(Estimate):
@@ -23,6 +24,11 @@ class ByName(Estimate):
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
+
+    def _table(self) -> Table:
+        return table_of(
+            {"value": self}, dict.fromkeys(("part", "other part")[: self.axes], self.names)
+        )
 
     def _text(self) -> str:
         width = max(map(len, self.names), default=0)

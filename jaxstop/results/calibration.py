@@ -3,12 +3,13 @@
 import equinox as eqx
 
 from ..models.model import Model
-from ..support.display import Rows, Summary, describe
-from .estimate import Estimate
+from ..support.display import Rows, describe
+from .estimate import Estimate, table_of
+from .result import Result, Table
 from .status import Status
 
 
-class Calibration(Summary):
+class Calibration(Result):
     """The outcome of `calibrate`.
 
     **Attributes:**
@@ -28,6 +29,9 @@ class Calibration(Summary):
     steps: int = eqx.field(static=True)
     message: str = eqx.field(static=True)
     status: Status
+
+    def _table(self) -> Table:
+        return table_of({"residual": self.residuals}, self._contract_axis)
 
     def _rows(self) -> Rows:
         return [

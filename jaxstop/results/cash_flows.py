@@ -2,14 +2,17 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.display import Rows, Summary, numbers
-from .estimate import Estimate
+from ..support.display import Rows, numbers
+from ..support.host import entries_of
+from .estimate import Estimate, table_of
+from .result import Result, Table, time_axis
 from .status import Status
 
 
-class CashFlows(Summary):
+class CashFlows(Result):
     """What each clause of a term sheet is expected to pay at each time, discounted to today.
 
     **Attributes:**
@@ -26,6 +29,11 @@ class CashFlows(Summary):
     expected: Estimate
     by_clause: Estimate
     status: Status
+
+    def _table(self) -> Table:
+        rows = enumerate(self.clauses)
+        figures = {name: entries_of(self.expected, np.s_[..., row, :]) for row, name in rows}
+        return table_of(figures, time_axis(self.times))
 
     def _rows(self) -> Rows:
         values, errors = self.by_clause.value.T, self.by_clause.stderr.T

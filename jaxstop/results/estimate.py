@@ -1,17 +1,19 @@
 """A figure with its error."""
 
 import statistics
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..support.arrays import is_traced, to_device
-from ..support.display import Rows, Summary, with_error
+from ..support.display import Rows, with_error
 from ..support.host import numpy_unless_traced
-from ..support.types import Values
+from ..support.types import EitherArray, Values
+from .result import Axes, Result, Table
 
 
-class Estimate(Summary):
+class Estimate(Result):
     """A figure and its error.
 
     **Arguments:**
@@ -44,10 +46,26 @@ class Estimate(Summary):
     def _rows(self) -> Rows:
         return [("value", self._text())]
 
+    def _table(self) -> Table:
+        return table_of({"value": self}, self._contract_axis)
+
     def __repr__(self) -> str:
         if type(self) is Estimate and not is_traced(self):
             return self._text()
         return super().__repr__()
+
+
+def table_of(figures: Mapping[str, Estimate | None], axes: Axes) -> Table:
+    """Two columns for each figure; or if each is one number, a row for each."""
+    given = {name: figure for name, figure in figures.items() if figure is not None}
+    if all(figure.value.ndim == 0 for figure in given.values()):
+        values, errors = np.array([(x.value, x.stderr) for x in given.values()]).T
+        return Table({"value": values, "stderr": errors}, {"figure": list(given)})
+    columns: dict[str, EitherArray] = {}
+    for name, figure in given.items():
+        columns[name] = figure.value
+        columns["stderr" if name == "value" else f"{name} stderr"] = figure.stderr
+    return Table(columns, axes)
 
 
 def normal_quantile(confidence: float) -> float:

@@ -8,11 +8,12 @@ from jaxtyping import Array, Float
 from ..market.curve import Curve, TermStructure, as_term, integral
 from ..support.arrays import as_array, namespace, stop_gradient
 from ..support.checks import NON_NEGATIVE, UNLIKELY_RATE, no_percentage, within
-from ..support.display import Rows, Summary, numbers
+from ..support.display import Rows, numbers
 from ..support.host import numpy_unless_traced
 from ..support.maths import safe_divide
 from ..support.types import EitherArray, Numbers
-from .estimate import Estimate
+from .estimate import Estimate, table_of
+from .result import Result, Table, time_axis
 from .status import Status
 
 
@@ -29,10 +30,10 @@ class ErrorSources(eqx.Module):
     ) -> "ErrorSources":
         xp, count = namespace(sums), len(sums)
         deviations = (sums - sums.mean(0)) / paths * (count / (count - 1)) ** 0.5
-        return ErrorSources(xp.moveaxis(deviations, 0, -2), bias)
+        return ErrorSources(xp.moveaxis(deviations, 0, -2), xp.asarray(bias))
 
 
-class Exposure(Summary):
+class Exposure(Result):
     """What `exposure` returns. Each figure is an `Estimate` with an entry a time.
 
     The exposure on a path is the netting set's value, less any collateral that is held.
@@ -108,7 +109,8 @@ class Exposure(Summary):
             raise ValueError(
                 "The shares need each contract's part: call exposure with allocate=True."
             )
-        return self._expected_loss(self.contributions, 2, intensity, recovery)
+        shares = self._expected_loss(self.contributions, 2, intensity, recovery)
+        return shares._with_labels(self._labels)
 
     def _expected_loss(
         self,
@@ -132,6 +134,10 @@ class Exposure(Summary):
             figure.value, self._errors[place], self.times, intensity, recovery, sign, status
         )
 
+    def _table(self) -> Table:
+        names = "expected_positive", "expected_negative", "potential"
+        return table_of({name: getattr(self, name) for name in names}, time_axis(self.times))
+
     def _rows(self) -> Rows:
         return [
             ("times", numbers(self.times)),
@@ -147,7 +153,7 @@ def _loss(
     exposures: EitherArray,
     errors: ErrorSources,
     times: EitherArray,
-    intensity: TermStructure | EitherArray,
+    intensity: TermStructure,
     recovery: EitherArray,
     sign: int,
     status: Status,

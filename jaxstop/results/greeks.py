@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from jaxtyping import PyTree
 
-from ..support.display import Rows, Summary
-from .estimate import Estimate
+from ..support.display import Rows
+from ..support.host import entries_of
+from .by_name import ByName
+from .estimate import Estimate, table_of
 from .policy import Policy
+from .result import Result, Table
 from .status import Status
 
 
-class Greeks(Summary):
+class Greeks(Result):
     """The price and its derivatives, each an `Estimate`. `greeks` returns one.
 
     For a book each figure has an entry for each contract, and `policy` is None. Under a `Hybrid`
@@ -43,8 +47,22 @@ class Greeks(Summary):
     total: "Greeks | None" = None
     policies: Sequence[Policy] | None = None
 
-    def _rows(self) -> Rows:
+    def _table(self) -> Table:
+        """Each entry of a vector or a matrix is a figure of its own, such as "delta SPX"."""
+        figures = {}
+        for name, figure in self._figures.items():
+            for place in np.ndindex(figure.value.shape[self.price.value.ndim :]):
+                parts = [figure.names[x] if isinstance(figure, ByName) else str(x) for x in place]
+                if list(place) == sorted(place):  # Gamma is symmetric.
+                    entry = entries_of(Estimate(figure.value, figure.stderr), (..., *place))
+                    figures[" ".join([name, *parts])] = entry
+        return table_of(figures, self._contract_axis)
+
+    @property
+    def _figures(self) -> dict[str, Estimate]:
         names = ("price", "delta", "gamma", "vega", "rho", "theta")
-        figures = [(name, getattr(self, name)) for name in names]
-        rows = [(name, figure._text()) for name, figure in figures if figure is not None]
+        return {name: x for name in names if (x := getattr(self, name)) is not None}
+
+    def _rows(self) -> Rows:
+        rows = [(name, figure._text()) for name, figure in self._figures.items()]
         return rows + (self.policy._footer(self.status) if self.policy else self.status.rows())

@@ -18,8 +18,9 @@ from ..support.display import Rows, numbers
 from ..support.host import entries_of, numpy_call, numpy_unless_traced
 from ..support.settings import with_usual_promotion
 from ..support.types import EitherArray
-from .estimate import Estimate
+from .estimate import Estimate, table_of
 from .policy import Policy
+from .result import Table
 from .status import Status
 
 # A premium this many standard errors below zero is no accident; nor is one past this rounding.
@@ -115,6 +116,10 @@ class Price(Estimate):
 
     def _values(self) -> PyTree:
         return tuple(x.value for x in (self, self.european, self.premium) if x is not None)
+
+    def _table(self) -> Table:
+        figures = {"value": self, "european": self.european, "premium": self.premium}
+        return table_of(figures, self._contract_axis)
 
     def _rows(self) -> Rows:
         rows = [("value", self._text())]

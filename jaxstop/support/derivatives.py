@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .arrays import concrete, is_traced
-from .maths import safe_divide
+from .maths import clip, safe_divide
 from .settings import with_usual_promotion
 from .types import Scalar
 
@@ -35,6 +35,12 @@ def fourth_order_kernel(distances: Array) -> Array:
     """Its second moment is 0, so it may be wide with little bias."""
     squares = jnp.minimum(distances**2, 1)
     return 15 / 32 * (3 - 10 * squares + 7 * squares**2)
+
+
+def smooth_step(margin: Array, width: Array) -> Array:
+    """From 0 to 1 as the margin goes from -`width` to `width`. With no width it is sharp."""
+    place = clip(safe_divide(margin, jax.lax.stop_gradient(width)), -1, 1)
+    return jnp.where(width > 0, 0.5 + 0.75 * place - 0.25 * place**3, margin > 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

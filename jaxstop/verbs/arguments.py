@@ -27,7 +27,25 @@ def verb(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             part.status.warn()
         return result
 
+    return labelling(wrapper)
+
+
+def labelling(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """If the second argument is a pandas column of contracts, the result keeps its labels."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        result: PyTree = function(*arguments, **options)
+        book = options.get("contract", options.get("contracts", next(iter(arguments[1:]), None)))
+        if (labels := _labels_of(book)) is None or isinstance(result, list):
+            return result
+        return result._with_labels(tuple(labels))
+
     return wrapper
+
+
+def _labels_of(column: object) -> PyTree:
+    return getattr(column, "index", None) if hasattr(column, "loc") else None
 
 
 def as_book(contracts: Contract | Iterable[Contract]) -> Book:
@@ -50,9 +68,7 @@ def as_book(contracts: Contract | Iterable[Contract]) -> Book:
 
 def in_order_of(contracts: object, column: Numbers) -> Numbers:
     """If both are pandas columns with the same labels, match them by label and not by place."""
-    labels, own = (
-        getattr(x, "index", None) if hasattr(x, "loc") else None for x in (contracts, column)
-    )
+    labels, own = _labels_of(contracts), _labels_of(column)
     if labels is None or own is None or not own.is_unique or set(labels) != set(own):
         return column
     return np.asarray(column)[own.get_indexer(labels)]

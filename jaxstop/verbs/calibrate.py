@@ -33,7 +33,7 @@ from ..support.display import describe, numbers
 from ..support.minimisation import NoPrice, Search, Trial
 from ..support.settings import with_usual_promotion
 from ..support.types import Count, Numbers
-from .arguments import as_book, in_order_of
+from .arguments import as_book, in_order_of, labelling
 from .closures import warn_of_closures
 from .price import price
 from .quoted_volatilities import QuotedAs, vanillas_of
@@ -45,6 +45,7 @@ _MOST_EXCUSED, _MOST_ERROR = 0.01, 0.1
 _LEAST_SIZE = 0.01
 
 
+@labelling
 @with_usual_promotion
 @on_given_device
 def calibrate(

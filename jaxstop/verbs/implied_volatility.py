@@ -14,11 +14,12 @@ from ..results.implied_volatility import ImpliedVolatility
 from ..support.arrays import as_array
 from ..support.settings import with_usual_promotion
 from ..support.types import Count, Numbers
-from .arguments import as_book, in_order_of
+from .arguments import as_book, in_order_of, labelling
 from .closures import warn_of_closures
 from .engine import engine_for
 
 
+@labelling
 @with_usual_promotion
 @on_given_device
 def implied_volatility(

@@ -14,7 +14,7 @@ from ...support.arrays import namespace
 from ...support.host import numpy_unless_traced
 from ...support.maths import by_row
 from ...support.types import TIME_ROUNDING, EitherArray, Scalar
-from ..delivery import ByKind, Delivery, Record
+from ..delivery import Delivery, Record
 from ..terms import Terms
 from .expressions import Deferred
 from .rules import Payment
@@ -53,10 +53,9 @@ class Owed(Delivery):
         alone = (weights * (np.arange(weights.shape[1]) == x) for x in self.columns)
         return jnp.stack([cash_under(terms.weighted(own)) for own in alone])
 
-    def holdings(self, time: Scalar, prices: Prices, record: Record) -> tuple[ByKind, ByKind]:
+    def worth(self, time: Scalar, prices: Prices, record: Record) -> Float[Array, " paths"]:
         is_unpaid = self.times >= time - TIME_ROUNDING * self.times.max()
-        worth = row_sum(by_row(is_unpaid, record) * record * self._worths(time, prices))[None]
-        return jnp.ones_like(worth), worth
+        return row_sum(by_row(is_unpaid, record) * record * self._worths(time, prices))
 
     def after(self, time: Scalar, prices: Prices, record: Record, delivered: Array) -> Record:
         is_now = (self.dates == time)[:, None]

@@ -12,16 +12,13 @@ from ...payoffs.payoff import Prices
 from ...support.host import numpy_call
 from ...support.types import Scalar
 from ..action import Action
-from ..delivery import ByKind, Delivery, Record
+from ..delivery import Delivery, Record
 from ..terms import Terms
 from .swap_value import SwapValue
 
 
 class EnteredSwap(Delivery):
-    """A path's record has how much it holds of each kind, and then each leg's present coupon.
-
-    The bits of a kind's number say which legs have started since the swap was entered.
-    """
+    """A path's record has how much of it is held, and then each leg's present coupon on that."""
 
     value: SwapValue
 
@@ -33,7 +30,7 @@ class EnteredSwap(Delivery):
         return dataclasses.replace(self, value=self.value.padded(length))
 
     def blank(self, paths: int) -> Record:
-        return jnp.zeros((self._kinds + len(self.value.legs), paths))
+        return jnp.zeros((1 + len(self.value.legs), paths))
 
     def delivered(self, acting: Array, cash_under: Callable[[Terms], Array], terms: Terms) -> Array:
         return acting
@@ -45,23 +42,16 @@ class EnteredSwap(Delivery):
         signed = self.value.amount(time, prices, prices[:0]) / unit
         return actions[0], dataclasses.replace(actions[1], cash=signed, may_pay_off=True)
 
-    def holdings(self, time: Scalar, prices: Prices, record: Record) -> tuple[ByKind, ByKind]:
-        held, coupons = jnp.split(record, [self._kinds])
-        worths = self.value.amount(time, prices, prices[:0])[None]
+    def worth(self, time: Scalar, prices: Prices, record: Record) -> Float[Array, " paths"]:
+        held, *coupons = record
+        worth = held * self.value.amount(time, prices, prices[:0])
         for leg, coupon in zip(self.value.legs, coupons, strict=True):
-            present = coupon * leg.current_bond(time, self.value.bonds(time, prices))
-            worths = jnp.concatenate([worths, worths + present[None]])
-        return held, worths
+            worth += coupon * leg.current_bond(time, self.value.bonds(time, prices))
+        return worth
 
     def after(self, time: Scalar, prices: Prices, record: Record, delivered: Array) -> Record:
-        held, coupons = jnp.split(record.at[0].add(delivered), [self._kinds])
-        for number, leg in enumerate(self.value.legs):
+        held, coupons = record[0] + delivered, []
+        for leg, earlier in zip(self.value.legs, record[1:], strict=True):
             starts, coupon = leg.coupon_set_at(time, self.value.bonds(time, prices))
-            started = jnp.zeros_like(held).at[np.arange(self._kinds) | 1 << number].add(held)
-            held = jnp.where(starts, started, held)
-            coupons = coupons.at[number].set(jnp.where(starts, coupon, coupons[number]))
-        return jnp.concatenate([held, coupons])
-
-    @property
-    def _kinds(self) -> int:
-        return 2 ** len(self.value.legs)
+            coupons.append(jnp.where(starts, held * coupon, earlier))
+        return jnp.stack([held, *coupons])

@@ -31,7 +31,7 @@ class AgreedSwap(Contract):
 
     @property
     @abc.abstractmethod
-    def _rates(self) -> Mapping[str, Array]:
+    def _rates(self) -> Mapping[str, EitherArray]:
         """Those that the user gave, by name."""
 
     def expectations(self, model: PriceSource) -> Iterator[Condition]:
@@ -62,7 +62,7 @@ class SwapOfLegs(AgreedSwap):
     """A swap that is running, or that has come from another library."""
 
     legs: tuple[Leg, ...]
-    rates: dict[str, Array]
+    rates: dict[str, EitherArray]
 
     _legs = forwarded("legs")
     _rates = forwarded("rates")

@@ -60,7 +60,7 @@ class SwapTerms(Checked):
             )
 
     @property
-    def _rates(self) -> Mapping[str, Array]:
+    def _rates(self) -> Mapping[str, EitherArray]:
         return {"fixed_rate": self.fixed_rate, "spread": self.spread}
 
     def _legs_on(self, periods: EitherArray) -> tuple[Leg, ...]:

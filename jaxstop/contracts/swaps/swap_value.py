@@ -70,7 +70,7 @@ class SwapValue(Payoff):
         one_path = FunctionPayoff(lambda t, x: self.amount(t, x[:, None], x[:0, None])[0])
         return one_path.staged(assets)
 
-    def padded(self, length: int) -> Payoff:
+    def padded(self, length: int) -> "SwapValue":
         legs = tuple(with_empty_periods(leg, length) for leg in self.legs)
         return dataclasses.replace(self, legs=legs)
 
@@ -136,4 +136,4 @@ def _scaled(
     xp = namespace(notionals, own, forecast, projected, accrued)
     stretch = safe_divide(forecast[:, 1] - forecast[:, 0], own[:, 1] - own[:, 0])
     basis = (safe_divide(xp.expm1(projected), stretch) - xp.expm1(accrued)) * xp.exp(-accrued)
-    return notionals * stretch, basis
+    return xp.multiply(notionals, stretch), basis

@@ -39,7 +39,7 @@ def contributions(
         scenarios, weights = book.generator(batch), _weights(book, found)
 
         def add(parts: Array, position: Position, paths: OwnPaths) -> Array:
-            values, _ = position.follow(paths, lambda held: held.value)
+            values, _ = position.follow(paths)
             return parts.at[position.owner].add(by_time(jnp.sum(weights * values, 1)))
 
         parts = book.add_positions(scenarios, add, jnp.zeros((contracts, book.times)))

@@ -154,7 +154,7 @@ def _watched(dates: EitherArray, times: EitherArray, margin_period: EitherArray 
 
 def _chunks(book: NettingSet, request: Request) -> Chunks:
     widths = [flows.width for flows in book.flows]
-    widths += [len(book.watched) * 2 * x.process.terms.modes for x in book.positions]
+    widths += [x.process.schedule.times.shape[-1] * x.process.terms.modes for x in book.positions]
     width = (book.generator.width + max(widths)) // _STREAMED_SHARE + 1
     return request.options.placement.streamed(request.paths, width, REPLICATES)
 
@@ -170,7 +170,7 @@ def _with_derivatives(
     paths = budgets.fit_derivative_paths(len(fitted))
     positions = stacked_alike([own.with_fit_derivative(paths) for own in fitted])
     zeros = changes(
-        dataclasses.replace(book, positions=positions), found, profiles.band, chunks, keeps_paths
+        dataclasses.replace(book, positions=positions), profiles.band, chunks, keeps_paths
     )
     for own in fitted:
         zeros = once_differentiable(

@@ -73,7 +73,7 @@ def _distinct(values: EitherArray) -> tuple[Array, Array]:
 def deposits_of(periods: Float[EitherArray, "periods 2"], watched: EitherArray) -> Deposits:
     xp, (starts, ends) = namespace(periods, watched), periods.T
     is_running = (starts < watched[:, None]) & (watched[:, None] <= ends)
-    most = padded_length(is_running.sum(1).max()) if xp is np else len(periods)
+    most = padded_length(int(is_running.sum(1).max())) if xp is np else len(periods)
     running = xp.argsort(~is_running, axis=1, stable=True)[:, :most]
     fixings = xp.where(is_running.any(0), starts, 0)
     return Deposits(running, xp.take_along_axis(is_running, running, 1), ends, fixings)

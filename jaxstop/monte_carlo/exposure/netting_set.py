@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from ...backend.chunks import Batch, Chunks
 from ...backend.compilation import compiled
 from ...backend.loops import redone
-from ...contracts.collateral import ByTime, Collateral
+from ...contracts.collateral import Collateral
 from ...support.progress import tick
-from ...support.types import Tree
+from ...support.types import EitherArray, Tree
 from .netted_flows import NettedFlows
 from .position import Position
 from .scenarios import OwnPaths, ScenarioGenerator, Scenarios
@@ -37,25 +37,34 @@ class NettingSet(eqx.Module):
     def times(self) -> int:
         return len(self.watched) // (1 if self.collateral is None else 2)
 
-    def linear_values(self, scenarios: Scenarios) -> Watched:
-        values = jnp.zeros((len(self.watched), len(scenarios.barrier_draws)))
+    def on(
+        self, batch: Batch, is_smoothed: bool = False
+    ) -> tuple["Valued", Float[Array, " times"]]:
+        """Also the totals of the fitted values less the cash that follows them."""
+
+        def add(totals: PyTree, position: Position, paths: OwnPaths) -> PyTree:
+            return jax.tree.map(jnp.add, totals, position.follow(paths, is_smoothed))
+
+        scenarios, values = self.generator(batch), jnp.zeros((len(self.watched), batch.size))
         for flows in self.flows:
             values += flows.values(scenarios, self.watched, self.steps)
-        return values
+        values, misses = self.add_positions(scenarios, add, (values, jnp.zeros_like(self.watched)))
+        discounts = scenarios.discounts[self.steps[: self.times]]
+        if self.collateral is None:
+            return Valued(values, None, discounts), misses
+        at_calls, (later, earlier) = values[self.times :], jnp.split(misses, 2)
+        # Where collateral is called for, the fit's error at the call offsets the later one.
+        secured = jnp.mean(abs(at_calls) >= self.collateral.threshold, 1, misses.dtype)
+        held = self.collateral._held(at_calls, is_smoothed)
+        return Valued(values, held, discounts), later - secured * earlier
 
     def add_positions(
         self, scenarios: Scenarios, add: Callable[[Tree, Position, OwnPaths], Tree], total: Tree
     ) -> Tree:
-        """Take each of the other contracts in turn."""
+        """Take each contract that has a fit in turn."""
         for alike in self.positions:
             total = _in_turn(add, total, alike, scenarios.seen_through(alike.links))
         return total
-
-    def discounts(self, scenarios: Scenarios) -> ByTime:
-        return scenarios.discounts[self.steps[: self.times]]
-
-    def held(self, values: Watched) -> ByTime | None:
-        return None if self.collateral is None else self.collateral._held(values[self.times :])
 
 
 def _in_turn(add: Callable[..., Tree], total: Tree, alike: Position, paths: OwnPaths) -> Tree:
@@ -76,7 +85,7 @@ class Valued(NamedTuple):
     discounts: Float[Array, "*chunks times paths"]
 
     @property
-    def exposures(self) -> Float[Array, "*chunks times paths"]:
+    def exposures(self) -> Float[EitherArray, "*chunks times paths"]:
         values = self.values[..., : self.discounts.shape[-2], :]
         return values if self.collateral is None else values - self.collateral
 
@@ -89,21 +98,10 @@ class Valued(NamedTuple):
 def valued(
     book: NettingSet, chunks: Chunks, progress: bool
 ) -> tuple[Valued, Float[Array, "chunks times"]]:
-    """Also the totals of the fitted values less the cash that follows them."""
-
-    def add(totals: PyTree, position: Position, paths: OwnPaths) -> PyTree:
-        return jax.tree.map(jnp.add, totals, position.follow(paths, lambda held: held.value))
-
     def on_chunk(batch: Batch) -> tuple[Valued, Array]:
-        scenarios = book.generator(batch)
-        linear = book.linear_values(scenarios), jnp.zeros_like(book.watched)
-        values, misses = book.add_positions(scenarios, add, linear)
-        if book.collateral is not None:
-            # Where collateral is called for, the fit's error at the call offsets the later one.
-            is_secured = abs(values[book.times :]) >= book.collateral.threshold
-            misses = misses[: book.times] - is_secured.mean(1, misses.dtype) * misses[book.times :]
+        found, misses = book.on(batch)
         if progress:
-            tick("scenarios", chunks.count, values[0, 0])
-        return Valued(values, book.held(values), book.discounts(scenarios)), misses
+            tick("scenarios", chunks.count, found.values[0, 0])
+        return found, misses
 
     return chunks.map(on_chunk)

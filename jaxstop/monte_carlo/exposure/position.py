@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from ...backend.rows import row_sum
 from ...contracts.action import ByMode
 from ...contracts.delivery import Delivery, Record
 from ...contracts.terms import Amounts, Terms, Way
-from ...core.bellman import Decision, bellman
+from ...core.bellman import Comparison, Decision, bellman
 from ...core.market import Move, SubSteps
 from ...core.numeraire import Numeraire
 from ...core.process import Process, own_side
@@ -25,24 +24,16 @@ from ...methods.decision_rule import DecisionRule
 from ...regression.designs.design import points_of
 from ...regression.solvers.linear_fit import LinearFit
 from ...support.arrays import pick, select, stop_gradient, zeros
+from ...support.derivatives import smooth_step
 from ...support.maths import by_row, safe_divide
 from ...support.types import Scalar
-from ..valuation import act
+from ..valuation import band_width
 from .scenarios import Link, OwnPaths
 
+# For a derivative, a path is knocked out in part if its chance of survival is this near its draw.
+_BARRIER_BAND = 0.1
 # A price smooths only the second-order effect of a boundary's move, and an exposure all of it.
 _NARROWING = 0.25
-
-
-class Holdings(NamedTuple):
-    """The contract's modes and anything that it has delivered. What is left over has ended."""
-
-    shares: Float[Array, "kinds *paths"]
-    worths: Float[Array, "kinds *paths"]  # of the whole position, in the netting set's currency
-
-    @property
-    def value(self) -> Float[Array, "*paths"]:
-        return row_sum(self.shares * self.worths)
 
 
 class _Flows(NamedTuple):
@@ -88,11 +79,12 @@ class Position(eqx.Module):
     derivative: LinearFit | None = None
 
     def follow(
-        self, paths: OwnPaths, read: Callable[[Holdings], PyTree]
-    ) -> tuple[PyTree, Float[Array, " watched"]]:
-        """For each time when the book is valued, `read(holdings)`, or zeros after the last step.
+        self, paths: OwnPaths, is_smoothed: bool = False
+    ) -> tuple[Float[Array, "watched paths"], Float[Array, " watched"]]:
+        """Its value in the netting set's currency, at each time when the book is valued.
 
         Then by how much the fitted values exceed the cash that follows them, over all the paths.
+        If it `is_smoothed`, a path that is next to a boundary lies partly on each side.
         """
         process, plan, count = self.process, self.itinerary, len(paths.barrier_draws)
         ones = jnp.ones(count)
@@ -100,7 +92,7 @@ class Position(eqx.Module):
         record = None if self.delivery is None else self.delivery.blank(count)
         todays_rate = stop_gradient(paths.exchange_rates[self.link, 0])
         start = _Path(process.start(count), todays_rate, ones, position, record)
-        settle = jax.jit(functools.partial(self._settle, paths.barrier_draws, read))
+        settle = jax.jit(functools.partial(self._settle, paths.barrier_draws, is_smoothed))
         nothing = zeros(jax.eval_shape(settle, jnp.int32(0), ones, None, start)[1])
 
         def arrive(step: Array, market: PyTree, before: PyTree) -> PyTree:
@@ -112,12 +104,12 @@ class Position(eqx.Module):
             rebate = jnp.zeros(()) if seen.rebate is None else jnp.sum(held * seen.rebate)
             survival, position = path.survival * seen.weight, seen.arriving(path.position)
             way = move.way and Way(move.way.memory[:, :1])
-            path, (found, fitted, cash) = when(
+            path, (value, fitted, cash) = when(
                 pick(plan.is_visited, step),
                 lambda before: settle(step, exchange_rate, way, before[0]),
                 (_Path(own_side(move.state), discount, survival, position, path.record), nothing),
             )
-            return path, (found, stop_gradient(_Flows(fitted, cash, rebate)))
+            return path, (value, stop_gradient(_Flows(fitted, cash, rebate)))
 
         @redone
         def advance(path: _Path, inputs: PyTree) -> tuple[_Path, PyTree]:
@@ -126,9 +118,9 @@ class Position(eqx.Module):
 
         market = select((paths.states, paths.exchange_rates), (self.link, plan.steps))
         steps = jnp.arange(process.schedule.length, dtype=jnp.int32)
-        found, flows = lax.scan(advance, start, (steps, (*market, paths.discounts[plan.steps])))[1]
+        values, flows = lax.scan(advance, start, (steps, (*market, paths.discounts[plan.steps])))[1]
         to_come = lax.cumsum(flows.cash + flows.rebate, reverse=True) - flows.rebate
-        by_step = found, flows.fitted - to_come
+        by_step = values, flows.fitted - to_come
         return jax.tree.map(lambda x: by_row(plan.is_live, x) * x[plan.places], by_step)
 
     def _move(self, step: Array, before: Array, state: Array, discount: Array) -> Move:
@@ -149,28 +141,30 @@ class Position(eqx.Module):
     def _settle(
         self,
         barrier_draws: Array,
-        read: Callable[[Holdings], PyTree],
+        is_smoothed: bool,
         step: Array,
         exchange_rate: Array,
         way: Way | None,
         path: _Path,
-    ) -> tuple[_Path, tuple[PyTree, Scalar, Scalar]]:
+    ) -> tuple[_Path, tuple[Array, Scalar, Scalar]]:
         """A path is knocked out once its chance of survival falls below its uniform draw."""
         time, prices = self.process.schedule.time(step), path.state[: self.process.assets]
         date = pick(self.itinerary.rule_dates, step)
         decision, worths, unit, amounts = self._decide(step, jnp.maximum(date, 0), path.state, way)
-        cash, following, acting = act(decision, path.position, _NARROWING)
-        # A knock-out is all or nothing on a path, but has the derivative of its chance.
-        alive = (path.survival > barrier_draws) + path.survival - stop_gradient(path.survival)
-        shares, weight = alive * path.position, self.size * path.discount * path.survival
+        taking = _taking_in_part if is_smoothed else _taking
+        cash, following, acting = decision.carry_forward(path.position, taking)
+        alive = _alive(path.survival, barrier_draws, _BARRIER_BAND * is_smoothed)
+        value, weight = (
+            alive * row_sum(path.position * worths),
+            self.size * path.discount * path.survival,
+        )
         # An American is held on its finest grid, which loses about what it gains on the next.
         expected = worths if self.rule.terms.grids == 1 else 2 * worths - jnp.roll(worths, -1, 0)
         fitted = jnp.sum(weight * path.position * expected)
         cash = jnp.where(date >= 0, jnp.sum(weight * unit * cash), 0)
         record = path.record
         if self.delivery is not None and record is not None:
-            delivered = self.delivery.holdings(time, prices, record)
-            shares, worths = map(jnp.concatenate, zip((shares, worths), delivered, strict=True))
+            value += self.delivery.worth(time, prices, record)
 
             def cash_under(terms: Terms) -> Array:
                 rule = dataclasses.replace(self.rule, terms=terms)
@@ -179,9 +173,9 @@ class Position(eqx.Module):
 
             new = self.delivery.delivered(row_sum(acting), cash_under, self.rule.terms)
             record = self.delivery.after(time, prices, record, (date >= 0) * new)
-        found = read(Holdings(shares, self.size * exchange_rate * worths))
+        value *= self.size * exchange_rate
         position = jnp.where(date >= 0, following * (date < self.rule.last), path.position)
-        return path._replace(position=position, record=record), (found, fitted, cash)
+        return path._replace(position=position, record=record), (value, fitted, cash)
 
     def _decide(
         self, step: Array, date: Array, state: Array, way: Way | None
@@ -202,3 +196,17 @@ class Position(eqx.Module):
             time, prices = process.schedule.time(step), state[: process.assets]
             actions = self.delivery.weighed(actions, time, prices, unit)
         return rule.choose(date, actions, continuation), worths, unit, points.amounts
+
+
+def _taking(comparison: Comparison, held: ByMode) -> tuple[ByMode, int]:
+    return jnp.where(comparison.wins, held, 0), 0
+
+
+def _taking_in_part(comparison: Comparison, held: ByMode) -> tuple[ByMode, int]:
+    share = smooth_step(comparison.margin, _NARROWING * band_width(comparison))
+    return held * jnp.where(comparison.is_contested, share, comparison.wins), 0
+
+
+def _alive(survival: Array, draws: Array, band: float) -> Array:
+    """The band narrows towards 0 and 1, so that what is certain stays so."""
+    return smooth_step(survival - draws, jnp.minimum(band, jnp.minimum(draws, 1 - draws)))
