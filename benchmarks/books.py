@@ -1,6 +1,4 @@
-"""A book beside its contracts one by one, the memory of a large one, and an exposure."""
-
-from functools import partial
+"""A book beside its contracts one by one, and the memory of a large one."""
 
 import numpy as np
 
@@ -62,34 +60,9 @@ def together_and_apart():
     )
 
 
-def exposure_of_a_put():
-    case = cases.group("exposure")[0]
-    market, put = cases.problem(case)
-    exposure = partial(js.exposure, market, put, put.dates, key=key(), paths=PATHS)
-    (_, cold), (future, warm) = once(exposure), once(exposure)
-    table(
-        [
-            {
-                "figure": name,
-                "worst miss, % of the peak": float(
-                    100 * abs(found.value - np.array(truth)).max() / max(truth)
-                ),
-                "largest error, % of the peak": float(100 * found.stderr.max() / max(truth)),
-                "cold, s": cold,
-                "warm, s": warm,
-            }
-            for name, found, truth in [
-                ("expected positive", future.expected_positive, case["expected_positive"]),
-                ("95% quantile", future.potential, case["quantile_95"]),
-            ]
-        ]
-    )
-
-
 def main():
     start(__doc__)
     together_and_apart()
-    exposure_of_a_put()
 
 
 if __name__ == "__main__":

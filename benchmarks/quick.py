@@ -11,7 +11,7 @@ import jax
 
 NAMES = """paper_tables paper_timing paper_theory least_squares accuracy records error_bars
 derivatives barrier sweep untidy sheets markets hybrids identities quadrature cash_flows learning
-factors books peers kernels ladder scaling compare waits machinery figures"""
+factors books netting_sets peers kernels ladder scaling compare waits machinery figures"""
 
 if __name__ == "__main__":
     # One of them spreads paths over a mesh, and devices can only be made before JAX starts.

@@ -1,8 +1,14 @@
 """Netting sets of the size that a bank has."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 
 import jaxstop as js
+
+# The exposure of `swap_book(1000)` under HullWhite(0.03, 0.03, 0.01), every quarter for 20 years.
+THOUSAND_SWAPS = json.loads(Path(__file__).with_name("thousand_swaps.json").read_text())
 
 
 def random_swaps(count, seed=0):

@@ -165,8 +165,8 @@ def test_the_gradient_of_a_collateralised_cva_is_that_of_bumps():
         smooth = jnp.mean(found.discounts * (found.values + 0.01 * found.collateral))
         return jnp.stack([found.cva(0.05, 0.4).value, smooth])
 
-    at = np.array([36.0, 0.2, 38.0, 1.0, 2.0], np.float32)
-    bumps = np.diag([0.3, 0.01, 0.3, 0.1, 0.3])
+    at = np.array([36.0, 0.2, 38.0, 1.0, 0.4], np.float32)
+    bumps = np.diag([0.3, 0.01, 0.3, 0.1, 0.2])
     truths = np.transpose([(cva(at + bump) - cva(at - bump)) / (2 * bump.sum()) for bump in bumps])
     # Each is compared by what it does to its figure over a bump, since some are next to 0.
     misses = (np.asarray(jax.jacfwd(cva)(at)) - truths) * bumps.sum(0)

@@ -17,7 +17,7 @@ ByTime = Float[Array, "times paths"]
 
 # For a derivative, a call is made in part if it is this near the minimum transfer: as a share of
 # that, or of the calls' standard deviation if that is less.
-_BAND = 0.3
+_BAND = 0.25
 
 
 class Collateral(Checked):
