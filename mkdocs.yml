@@ -52,6 +52,7 @@ nav:
       - greeks.md
       - calibration.md
       - books.md
+      - exposure.md
       - choosing.md
       - warnings.md
       - extending.md

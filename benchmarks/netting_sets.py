@@ -1,6 +1,6 @@
 """The exposure of large netting sets: its time and accuracy, and the gradient of their CVA."""
 
-from functools import partial
+from functools import cache, partial
 
 import equinox as eqx
 import jax
@@ -39,7 +39,7 @@ def swaps():
         "quantile, % of the peak": worst_miss(future.potential, potential),
         "CVA, %": worst_miss(future.cva(**CREDIT), cva),
     }
-    table([row | {"ten times as many, warm, s": many.warm} | misses])
+    return [row | {"ten times as many, warm, s": many.warm} | misses]
 
 
 def one_option():
@@ -62,7 +62,7 @@ def one_option():
         held = partial(lambda threshold, values: (values - threshold).clip(0), threshold)
         truth, _ = exposures.collateralised(value, times, 14 / 365, held, *stock)
         rows[f"a call with a threshold of {threshold}"] = future.expected_positive, truth
-    table([{"exposure": x, "worst miss, % of the peak": worst_miss(*rows[x])} for x in rows])
+    return [{"exposure": x, "worst miss, % of the peak": worst_miss(*rows[x])} for x in rows]
 
 
 # What is bumped, and by how much.
@@ -80,37 +80,44 @@ BUMPS = {
 }
 
 
+@cache
 def two_currencies():
+    """The inputs of the CVA, and the CVA as their function."""
     book, positions = netting_sets.bank_book(*((4, 0) if QUICK else (1000, 20)))
-    inputs = netting_sets.two_currencies(), jnp.asarray(positions, float)
 
     def cva(inputs):
         market, positions = inputs
         future = js.exposure(market, book, QUARTERS, key=key(), positions=positions, paths=PATHS)
         return future.cva(**CREDIT).value
 
-    runs = {"CVA": cva} if QUICK else {"CVA": cva, "its gradient": jax.grad(cva)}
-    timings = race({name: partial(run, inputs) for name, run in runs.items()}, 1)
-    table([{"work": name, "cold, s": x.cold, "warm, s": x.warm} for name, x in timings.items()])
-    if QUICK:
-        return
+    return (netting_sets.two_currencies(), jnp.asarray(positions, float)), cva
+
+
+def cva_times():
+    inputs, cva = two_currencies()
+    timings = race({"CVA": partial(cva, inputs), "its gradient": partial(jax.grad(cva), inputs)}, 1)
+    return [{"work": name, "cold, s": x.cold, "warm, s": x.warm} for name, x in timings.items()]
+
+
+def gradient_against_bumps():
+    inputs, cva = two_currencies()
+    gradient = jax.grad(cva)(inputs)
 
     def row(name, where, place, bump):
         up, down = (
             cva(eqx.tree_at(where, inputs, where(inputs).at[place].add(x))) for x in (bump, -bump)
         )
-        slope = float(where(timings["its gradient"].result)[place])
+        slope = float(where(gradient)[place])
         bumped = float(up - down) / (2 * bump)
         return {"in": name, "gradient": slope, "bumps": bumped, "%": 100 * (slope / bumped - 1)}
 
-    table([row(name, *bump) for name, bump in BUMPS.items()])
+    return [row(name, *bump) for name, bump in list(BUMPS.items())[: 1 if QUICK else None]]
 
 
 def main():
     start(__doc__)
-    swaps()
-    one_option()
-    two_currencies()
+    for measure in (swaps, one_option, cva_times, gradient_against_bumps):
+        table(measure())
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
 """Share the expected positive exposure out among the contracts.
 
 On each path with an exposure, a contract's part is its value less its share of the collateral. That
-share is in proportion to its value at the margin call. See M. Pykhtin and D. Rosen, "Pricing
-counterparty risk at the trade level and CVA allocations" (2010).
+share is in proportion to its value at the margin call.
 """
 
 from collections.abc import Sequence
