@@ -11,8 +11,11 @@ from scipy.stats import norm
 
 import jaxstop as js
 from jaxstop.backend.chunks import Chunks
+from jaxstop.backend.user_code import has_user_code
+from jaxstop.defaults.method_for_values import method_for_values
 from jaxstop.monte_carlo.exposure.netting_set import Valued
 from jaxstop.monte_carlo.exposure.profiles import profiles_of
+from jaxstop.problem import Problem
 from jaxstop.results.status import Status
 from reference import cases, exposures, grids
 
@@ -247,3 +250,9 @@ def test_the_tails_hold_up_to_expiry(terms, sizes, allowed):
     positive, _, potential = exposures.profile(value, NEAR_EXPIRY, **MARKET)
     assert_profile(found.expected_positive, positive, allowed)
     np.testing.assert_allclose(found.potential.value, potential, atol=2 * allowed * potential.max())
+
+
+@internal
+def test_the_default_method_holds_nothing_that_would_be_traced_on_every_call():
+    method = method_for_values(Problem.of(MODEL, PUT).fitting, contracts=1)
+    assert not has_user_code(jax.tree.map(lambda leaf: leaf, method))

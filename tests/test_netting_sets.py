@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -277,3 +278,38 @@ def test_progress_is_shown(capsys):
     js.exposure(MODEL, FORWARD, TIMES, key=KEY, paths=2**13, progress=True)
     jax.effects_barrier()
     assert "scenarios: 100%" in capsys.readouterr().err
+
+
+def test_a_time_on_a_date_does_not_depend_on_its_rounding_or_on_other_trades():
+    last_payment = js.seasoned(js.TermSheet(js.Pay(10.2, 1.0)), 10.1)
+    found = js.exposure(MODEL, last_payment, [0.1], key=KEY, paths=2**13)
+    np.testing.assert_allclose(found.expected_positive.value, np.exp(-0.006), rtol=1e-4)
+    just_paid = js.TermSheet(js.Pay([0.499995, 30.0], [1.0, 0.0]))
+    assert not js.exposure(MODEL, just_paid, [0.5], key=KEY, paths=2**13).potential.value.any()
+
+
+def test_a_swap_that_was_edited_is_converted_and_checked():
+    edited = eqx.tree_at(lambda swap: swap.fixed_rate, SWAPS[0], float(SWAPS[0].fixed_rate))
+    found = js.exposure(SHORT_RATE, [edited, *SWAPS[1:]], YEARS, key=KEY)
+    np.testing.assert_array_equal(found.potential.value, swap_exposure().potential.value)
+    backwards = eqx.tree_at(lambda swap: swap.periods, SWAPS[0], SWAPS[0].periods[::-1])
+    with pytest.raises(ValueError, match="periods must be"):
+        js.exposure(SHORT_RATE, backwards, YEARS, key=KEY)
+
+
+@pytest.mark.slow
+def test_a_discount_of_your_own_is_followed_and_never_leaks_into_other_trades():
+    class FundedRates(js.HullWhite):
+        def discount(self, start, end, state, normals):
+            return super().discount(start, end, state, normals) * jnp.exp(-0.05 * (end - start))
+
+    class FundedStock(js.BlackScholes):
+        def discount(self, start, end, state, normals):
+            return jnp.exp(-(self.rate + 0.05) * (end - start))
+
+    bond = js.TermSheet(js.Pay(2.0, 1.0))
+    found = js.exposure(FundedRates(**RATES), bond, [0.0, 1.0], key=KEY, paths=2**13)
+    np.testing.assert_allclose(found.expected_positive.value, np.exp(-0.16), rtol=1e-3)
+    market = js.Hybrid({"EUR": 0.03, "ACME": FundedStock(100, "EUR", 0.2)})
+    with pytest.raises(ValueError, match="discount of its own"):
+        js.exposure(market, [bond, js.on("ACME", bond)], [1.0], key=KEY)

@@ -66,21 +66,21 @@ class Collateral(Checked):
     def _called_for(self, values: Array) -> Array:
         return values - clip(values, -self.threshold, self.threshold)
 
-    def _held(self, values: ByTime, is_smoothed: bool = False) -> ByTime:
-        """After each of a run of margin calls, on these values. Nothing is held before them."""
+    def _held(self, values: ByTime, is_smoothed: bool = False) -> tuple[ByTime, ByTime]:
+        """After each of a run of margin calls on these values; and 1 where the call is made."""
         least = jnp.minimum(self.minimum_transfer, jnp.finfo(values.dtype).max)
 
-        def call(held: Array, wanted: Array) -> tuple[Array, Array]:
+        def call(held: Array, wanted: Array) -> tuple[Array, tuple[Array, Array]]:
             change = wanted - held
             made = jnp.where(abs(change) >= least, 1.0, 0.0)
             if is_smoothed:
                 width = _BAND * jnp.minimum(least, _deviation(change))
                 made = jnp.where(least > 0, smooth_step(abs(change) - least, width), 1)
             held = made * wanted + (1 - made) * held
-            return held, held
+            return held, (held, made)
 
-        _, held = lax.scan(call, jnp.zeros_like(values[0]), self._called_for(values))
-        return held + self.independent_amount
+        _, (held, made) = lax.scan(call, jnp.zeros_like(values[0]), self._called_for(values))
+        return held + self.independent_amount, made
 
 
 def _deviation(values: Float[Array, " paths"]) -> Float[Array, " paths"]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..backend.loops import padded_length
-from ..support.arrays import is_traced, namespace, to_device, to_host
+from ..support.arrays import is_traced, namespace, real, to_device, to_host, with_array_leaves
 from ..support.checks import Condition
 from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray
@@ -34,17 +34,35 @@ def swap_coupons(
     """Those of swaps by their places in the book; and what must hold of them, and is expected.
 
     There may be many thousands, so all whose numbers are known are handled together, on the host.
-    They were checked as they were made.
+    They were checked as they were made, so only what a later edit could hide is checked again.
     """
-    traced = {place: x for place, x in swaps.items() if is_traced(x)} if is_traced(swaps) else {}
-    known = to_host({place: swap for place, swap in swaps.items() if place not in traced})
+    traced = (
+        {place: with_array_leaves(x) for place, x in swaps.items() if is_traced(x)}
+        if is_traced(swaps)
+        else {}
+    )
+    known = _on_host({place: swap for place, swap in swaps.items() if place not in traced})
     tables, expected = [], list[Condition]()
     for group in filter(None, (known, traced)):
         legs = [(place, leg) for place, swap in group.items() for leg in swap._legs]
         table = _coupons([leg for _, leg in legs], [place for place, _ in legs])
         tables.append(to_device(table) if group is known else table)
         expected += swap_expectations(_rates(list(group.values())), table.periods)
-    return tables, [x for swap in traced.values() for x in swap.conditions()], expected
+    conditions = [x for swap in traced.values() for x in swap.conditions()]
+    return tables, [*conditions, *(_in_order(table.periods) for table in tables)], expected
+
+
+def _on_host(swaps: dict[int, AgreedSwap]) -> dict[int, AgreedSwap]:
+    leaves, structure = jax.tree.flatten(swaps)
+    dtype = real()
+    return jax.tree.unflatten(structure, [np.asarray(leaf, dtype) for leaf in to_host(leaves)])
+
+
+def _in_order(periods: EitherArray) -> Condition:
+    demand = "a swap's periods must be 0 or more, and increasing"
+    return Condition(
+        demand, lambda xp, x: xp.all((x[:, 0] >= 0) & (x[:, 1] >= x[:, 0])), (periods,)
+    )
 
 
 def _coupons(legs: Sequence[Leg], owners: Sequence[int]) -> Coupons:

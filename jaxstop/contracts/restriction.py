@@ -15,7 +15,7 @@ from ..support.checks import naming_contract, with_fields
 from ..support.types import Tree
 from .contract import Contract
 from .on import On
-from .seasoned import Seasoned
+from .seasoned import Seasoned, remainder_of
 from .sheets.clauses import OnDefault
 from .sheets.naming import Naming
 from .sheets.outline import outline
@@ -51,7 +51,7 @@ def restricted(hybrid: Hybrid, contract: Contract) -> tuple[Restriction, Contrac
     parts = hybrid.parts
     own, contract = _unwrapped(hybrid, contract)
     currency = currency_of(parts, own[0]) if own else hybrid._currency
-    sheet = contract.remainder if isinstance(contract, Seasoned) else contract
+    sheet = remainder_of(contract)
     assets, reads = sum(_prices(parts, name) for name in own), Reads(set(), prices=True)
     if isinstance(sheet, TermSheet):
         # A sheet that has ended may still owe what a part's default would take.
@@ -87,7 +87,7 @@ def by_restriction(
         names, own = (
             (contract.names, contract.contract) if isinstance(contract, On) else ((), contract)
         )
-        is_swap = isinstance(own.remainder if isinstance(own, Seasoned) else own, AgreedSwap)
+        is_swap = isinstance(remainder_of(own), AgreedSwap)
         if is_swap and names in swaps:
             swaps[names][place] = own
             continue
@@ -122,7 +122,7 @@ def _unwrapped(hybrid: Hybrid, contract: Contract) -> tuple[tuple[str, ...], Con
         (contract.names, contract.contract) if isinstance(contract, On) else ((), contract)
     )
     _check_names(hybrid.parts, names)
-    own = contract.remainder if isinstance(contract, Seasoned) else contract
+    own = remainder_of(contract)
     if isinstance(own, AgreedSwap | Swaption):
         if names and not is_currency(hybrid.parts[names[0]]):
             raise ValueError(f"A swap or a swaption must be on a currency; got {names[0]!r}.")

@@ -55,6 +55,14 @@ class Seasoned(Contract):
         return "Seasoned: nothing is left" if self.is_over else f"Seasoned: {self.remainder!r}"
 
 
+def remainder_of(contract: Contract) -> Contract:
+    return contract.remainder if isinstance(contract, Seasoned) else contract
+
+
+def age_of(contract: Contract) -> float:
+    return contract.age if isinstance(contract, Seasoned) else 0.0
+
+
 @with_usual_promotion
 def seasoned(contract: Contract, elapsed: Numbers, fixings: Fixings | None = None) -> Contract:
     """A contract as it stands some time after its start, to be priced in today's market.

@@ -46,6 +46,11 @@ def bonds_of(model: PriceSource) -> BondModel | None:
     model = model._without_default()
     if isinstance(model, BondModel):
         return model
-    rate, discount = getattr(model, "rate", None), getattr(type(model), "discount", None)
-    discounts_at_rate = discount is None or discount.__module__.startswith("jaxstop.")
-    return KnownRates(rate) if discounts_at_rate and rate is not None else None
+    rate = getattr(model, "rate", None)
+    return None if rate is None or has_own_discount(model) else KnownRates(rate)
+
+
+def has_own_discount(model: PriceSource) -> bool:
+    """Whether a user wrote it."""
+    discount = getattr(type(model._without_default()), "discount", None)
+    return discount is not None and not discount.__module__.startswith("jaxstop.")

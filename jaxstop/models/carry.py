@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..market.curve import Curve, asset_shape
 from ..support.checks import with_fields
 from ..support.host import entries_of
-from .bonds import BondModel, KnownRates
+from .bonds import BondModel, KnownRates, bonds_of, has_own_discount
 from .hybrids.joined_parts import JoinedParts
 from .model import Model
 from .staged import built_in
@@ -16,6 +16,14 @@ class Carry(NamedTuple):
 
     bonds: BondModel
     rows: tuple[int, ...]  # of the model's state, that the bonds are priced from
+
+
+def discounting_bonds(model: Model) -> BondModel | None:
+    """Bonds that are the mean of the model's discount; None if a user has written that."""
+    if isinstance(model, JoinedParts):
+        is_known = not any(map(has_own_discount, model._simulated.values()))
+        return model.bonds_in(model.plan.currency) if is_known else None
+    return None if has_own_discount(model) else bonds_of(model)
 
 
 def carry_of(model: Model, asset: int) -> Carry | None:

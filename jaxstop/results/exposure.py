@@ -1,6 +1,6 @@
 """What `exposure` returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -34,7 +34,7 @@ class ErrorSources(eqx.Module):
 
 
 class Exposure(Result):
-    """What `exposure` returns. Each figure is an `Estimate` with an entry a time.
+    """What `exposure` returns. Each figure is an `Estimate` with an entry for each time.
 
     The exposure on a path is the netting set's value, less any collateral that is held.
 
@@ -47,7 +47,8 @@ class Exposure(Result):
     - `potential`: the `quantile` of the positive exposure, in money of its time.
     - `quantile`: the share of paths on which that is not passed.
     - `status`: why the figures are NaN or in doubt, if they are.
-    - `contributions`: with `allocate`, each contract's part of `expected_positive`, in a row.
+    - `contributions`: with `allocate`, each contract's part of `expected_positive`. It has a row
+      for each contract, in the book's order.
     - `values`, `collateral`, `discounts`: with `keep_paths`, the netting set's value, any
       collateral that is held, and the discount factor to today. Each is an array with a row for
       each path and a column for each time.
@@ -63,8 +64,8 @@ class Exposure(Result):
     values: Float[Array, "..."] | None = None
     collateral: Float[Array, "..."] | None = None
     discounts: Float[Array, "..."] | None = None
-    # Of the expected positive and negative exposure, and of any contributions.
-    _errors: Sequence[ErrorSources] = ()
+    # By the name of each figure that an adjustment sums.
+    _errors: Mapping[str, ErrorSources] = eqx.field(default_factory=dict)
 
     def cva(self, intensity: Curve | Numbers, recovery: Numbers) -> Estimate:
         """The credit valuation adjustment: the expected loss from the counterparty's default.
@@ -81,7 +82,7 @@ class Exposure(Result):
 
         **Returns:** an `Estimate`, which is 0 or more.
         """
-        return self._expected_loss(self.expected_positive, 0, intensity, recovery)
+        return self._expected_loss("expected_positive", intensity, recovery)
 
     def dva(self, intensity: Curve | Numbers, recovery: Numbers) -> Estimate:
         """The debit valuation adjustment, which is the counterparty's `cva` against us.
@@ -93,7 +94,7 @@ class Exposure(Result):
 
         **Returns:** an `Estimate`, which is 0 or more.
         """
-        return self._expected_loss(self.expected_negative, 1, intensity, recovery, sign=-1)
+        return self._expected_loss("expected_negative", intensity, recovery, sign=-1)
 
     def cva_shares(self, intensity: Curve | Numbers, recovery: Numbers) -> Estimate:
         """Each contract's share of the `cva`, for an exposure that was found with `allocate=True`.
@@ -109,13 +110,12 @@ class Exposure(Result):
             raise ValueError(
                 "The shares need each contract's part: call exposure with allocate=True."
             )
-        shares = self._expected_loss(self.contributions, 2, intensity, recovery)
+        shares = self._expected_loss("contributions", intensity, recovery)
         return shares._with_labels(self._labels)
 
     def _expected_loss(
         self,
-        figure: Estimate,
-        place: int,
+        name: str,
         intensity: Curve | Numbers,
         recovery: Numbers,
         sign: int = 1,
@@ -131,7 +131,13 @@ class Exposure(Result):
         ).expecting([no_percentage("intensity", rates, UNLIKELY_RATE)])
         status.warn()
         return _loss(
-            figure.value, self._errors[place], self.times, intensity, recovery, sign, status
+            getattr(self, name).value,
+            self._errors[name],
+            self.times,
+            intensity,
+            recovery,
+            sign,
+            status,
         )
 
     def _table(self) -> Table:

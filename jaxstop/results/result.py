@@ -28,18 +28,16 @@ class Table(NamedTuple):
 
 class Result(Summary):
     # Those of a book's contracts, if it was a pandas column.
-    _labels: tuple[Hashable, ...] | None = eqx.field(
-        static=True, default=None, init=False, repr=False
-    )
+    _labels: tuple[Hashable, ...] = eqx.field(static=True, default_factory=tuple, init=False)
 
     @abc.abstractmethod
     def _table(self) -> Table: ...
 
     @property
     def _contract_axis(self) -> Axes:
-        return {} if self._labels is None else {"contract": self._labels}
+        return {"contract": self._labels} if self._labels else {}
 
-    def _with_labels(self, labels: tuple[Hashable, ...] | None) -> Self:
+    def _with_labels(self, labels: tuple[Hashable, ...]) -> Self:
         return with_fields(self, _labels=labels)
 
     def to_frame(self) -> "pandas.DataFrame":

@@ -76,7 +76,7 @@ def exposure(
     - `allocate`: whether to find each contract's contribution to the expected positive exposure,
       and so its share of the CVA. That takes one more pass over the scenarios.
     - `method`: how values are fitted for the contracts that need it; by default least squares on
-      widened paths. Swaps and other linear cash flows are valued exactly.
+      paths that start spread out. Swaps and other linear cash flows are valued exactly.
     - `paths`: how many scenarios, rounded up to a power of two of at least 2^13. By default 2^17,
       and fewer past 64 times.
     - `mesh`: devices to spread the paths over.

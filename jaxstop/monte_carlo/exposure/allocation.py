@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, PyTree
 from ...backend.chunks import Batch, Chunks
 from ...backend.compilation import compiled
 from ...support.maths import safe_divide
-from .netted_flows import CouponWeights
-from .netting_set import NettingSet, Valued, Watched
+from .netted_flows import CouponWeights, Watched
+from .netting_set import NettingSet, Valued
 from .position import Position
 from .scenarios import OwnPaths
 
@@ -67,8 +67,8 @@ def _weights(book: NettingSet, found: Valued) -> Watched:
         return weights
     values = found.values_at_calls
     # With no threshold all of any value is secured, and so is all of a value of 0.
-    is_unsecured = book.collateral.threshold > 0
-    secured = jnp.where(is_unsecured, safe_divide(book.collateral._called_for(values), values), 1)
+    has_threshold = book.collateral.threshold > 0
+    secured = jnp.where(has_threshold, safe_divide(book.collateral._called_for(values), values), 1)
     return jnp.concatenate([weights, -secured * weights])
 
 

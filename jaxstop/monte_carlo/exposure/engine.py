@@ -1,7 +1,8 @@
 """From a book and its markets to an exposure."""
 
+import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ...backend.chunks import Chunks
 from ...contracts.collateral import Collateral
+from ...contracts.seasoned import age_of
 from ...defaults import budgets
 from ...defaults.smoothness import jumps_in
 from ...methods.method import Method
@@ -97,7 +99,7 @@ def exposure_of(
         sums = contributions(fixed, stop_gradient(coupons), found, chunks, len(sizes))
         parts, errors = _parts(sums, chunks, status)
         result = dataclasses.replace(
-            result, contributions=parts, _errors=[*profiles.errors, errors]
+            result, contributions=parts, _errors=profiles.errors | {"contributions": errors}
         )
     return result
 
@@ -108,9 +110,8 @@ def _netting_set(
     """Its positions carry no derivative."""
     tables = [linear.coupons for linear in contracts.linear]
     buckets = [buckets_of(*stop_gradient((x.periods, x.is_floating))) for x in tables]
-    needed = [times for own in contracts.candidates for times in own.needed_times]
     period = None if request.collateral is None else request.collateral.margin_period
-    dates, _ = distinct(stop_gradient([*needed, *(own.dates for own in buckets)]))
+    dates = _dates_by_age(contracts, [own.dates for own in buckets])
     watched = _watched(dates, *stop_gradient((request.times, period)))
     deposits = [deposits_of(own.periods, watched) for own in buckets]
     plans = planned(contracts.candidates, watched)
@@ -142,14 +143,32 @@ def _netting_set(
     )
 
 
+def _dates_by_age(contracts: SortedBook, of_coupons: Sequence[Array]) -> dict[float, Array]:
+    lists = collections.defaultdict(list)
+    for linear, dates in zip(contracts.linear, of_coupons, strict=True):
+        lists[linear.age].append(dates)
+    for own in contracts.candidates:
+        lists[age_of(own.problem.contract)] += own.needed_times
+    return {age: distinct(stop_gradient(own))[0] for age, own in lists.items()}
+
+
 @numpy_unless_traced
-def _watched(dates: EitherArray, times: EitherArray, margin_period: EitherArray | None) -> Array:
-    """A time that rounding alone sets apart from some dates comes just before them all."""
-    xp, rounding = namespace(dates, times, margin_period), TIME_ROUNDING * dates[-1]
+def _watched(
+    dates: Mapping[float, EitherArray], times: EitherArray, margin_period: EitherArray | None
+) -> Array:
+    """A time that rounding alone sets apart from some dates comes just before them all.
+
+    The dates of a seasoned contract were rounded while they counted from its start.
+    """
+    xp = namespace(dates, times, margin_period)
     if margin_period is not None:
         times = xp.concatenate([times, xp.maximum(times - margin_period, 0)])
-    nearest = dates[xp.minimum(xp.searchsorted(dates, times - rounding), len(dates) - 1)]
-    return xp.where(abs(nearest - times) <= rounding, nearest, times)
+    earliest = xp.full_like(times, xp.inf)
+    for age, own in dates.items():
+        rounding = TIME_ROUNDING * (times + age)
+        nearest = own[xp.minimum(xp.searchsorted(own, times - rounding), len(own) - 1)]
+        earliest = xp.minimum(earliest, xp.where(abs(nearest - times) <= rounding, nearest, xp.inf))
+    return xp.where(xp.isfinite(earliest), earliest, times)
 
 
 def _chunks(book: NettingSet, request: Request) -> Chunks:

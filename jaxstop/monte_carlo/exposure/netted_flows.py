@@ -26,7 +26,7 @@ from ...support.maths import inner, matmul
 from ...support.types import EitherArray
 from .scenarios import Link, Scenarios
 
-ByTime = Float[Array, "watched paths"]
+Watched = Float[Array, "watched paths"]
 
 
 class Buckets(eqx.Module):
@@ -126,7 +126,7 @@ class NettedFlows(eqx.Module):
     def width(self) -> int:
         return len(self.dates) + len(self.fixing_steps) * (1 + len(self.link.rows))
 
-    def values(self, paths: Scenarios, watched: Array, steps: Array) -> ByTime:
+    def values(self, paths: Scenarios, watched: Array, steps: Array) -> Watched:
         """At the `watched` times, which are at these steps of the scenarios."""
 
         def value(running: Array, on_dates: Array, on_deposit: Array) -> Array:
@@ -136,7 +136,7 @@ class NettedFlows(eqx.Module):
         return paths.exchange_rates(self.link)[steps] * self._at_each(paths, watched, steps, value)
 
     def weighted_worths(
-        self, paths: Scenarios, watched: Array, steps: Array, weights: ByTime
+        self, paths: Scenarios, watched: Array, steps: Array, weights: Watched
     ) -> tuple[Float[Array, "watched dates"], Float[Array, "watched periods"]]:
         """For each time and bucket, the total over the paths of weight times the worth of 1."""
 

@@ -19,8 +19,6 @@ from .netted_flows import NettedFlows
 from .position import Position
 from .scenarios import OwnPaths, ScenarioGenerator, Scenarios
 
-Watched = Float[Array, "watched paths"]
-
 
 class NettingSet(eqx.Module):
     """It is valued at the `watched` times: those asked for, and then any margin call of each."""
@@ -53,9 +51,9 @@ class NettingSet(eqx.Module):
         if self.collateral is None:
             return Valued(values, None, discounts), misses
         at_calls, (later, earlier) = values[self.times :], jnp.split(misses, 2)
-        # Where collateral is called for, the fit's error at the call offsets the later one.
-        secured = jnp.mean(abs(at_calls) >= self.collateral.threshold, 1, misses.dtype)
-        held = self.collateral._held(at_calls, is_smoothed)
+        held, is_made = self.collateral._held(at_calls, is_smoothed)
+        # Where collateral follows the value, the fit's error at the call offsets the later one.
+        secured = jnp.mean(is_made * (abs(at_calls) >= self.collateral.threshold), 1)
         return Valued(values, held, discounts), later - secured * earlier
 
     def add_positions(

@@ -52,7 +52,7 @@ class Band(eqx.Module):
 
 class Profiles(NamedTuple):
     figures: list[Estimate]  # the expected positive and negative exposure, and the potential one
-    errors: list[ErrorSources]  # of the first two
+    errors: dict[str, ErrorSources]  # of the first two
     status: Status
     # For derivatives: the quantile's band at each time, and the total of its slope over the paths.
     band: Band
@@ -84,9 +84,10 @@ def profiles_of(
         Estimate(figure.value, xp.hypot(figure.stderr, bias))
         for figure, bias in zip([*means, potential], biases, strict=True)
     ]
-    errors = [
-        ErrorSources.of(own, chunks.paths, bias) for own, bias in zip(sums, biases[:2], strict=True)
-    ]
+    errors = {
+        "expected_positive": ErrorSources.of(sums[0], chunks.paths, biases[0]),
+        "expected_negative": ErrorSources.of(sums[1], chunks.paths, biases[1]),
+    }
     least = xp.maximum(
         _ERRORS * miss.stderr, _SHARE_OF_PEAK * (means[0].value - means[1].value).max()
     )

@@ -1,7 +1,7 @@
 """Sort a book into the contracts that can be valued exactly, and those that need a regression."""
 
 import collections
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +9,13 @@ from jaxtyping import Array, PyTree
 
 from ...contracts.contract import Contract
 from ...contracts.coupons import Coupons, fixed_payments, one_table, swap_coupons
-from ...contracts.seasoned import Seasoned
+from ...contracts.seasoned import age_of, remainder_of
 from ...contracts.sheets.linear_payments import linear_payments
 from ...contracts.sheets.term_sheet import TermSheet
 from ...contracts.swaps.swap import AgreedSwap
 from ...contracts.swaps.swap_value import as_bond_model
-from ...models.bonds import BondModel, bonds_of
-from ...models.carry import carry_of
+from ...models.bonds import BondModel
+from ...models.carry import carry_of, discounting_bonds
 from ...models.hybrids.joined_parts import JoinedParts
 from ...models.model import Model
 from ...problem import Problem
@@ -42,6 +42,7 @@ class Linear(NamedTuple):
     bonds: BondModel
     link: Link
     forecasts: Model | None  # the model of any floating rates
+    age: float  # of the oldest contract
 
 
 class SortedBook(NamedTuple):
@@ -54,15 +55,15 @@ class SortedBook(NamedTuple):
 def sorted_book(groups: Sequence[Group], given: Status) -> SortedBook:
     book = SortedBook([], [], [], [given])
     for group in groups:
-        left = {place: _remainder(contract) for place, contract in group.contracts.items()}
+        left = {place: remainder_of(contract) for place, contract in group.contracts.items()}
         if swaps := {place: x for place, x in left.items() if isinstance(x, AgreedSwap)}:
             _add_swaps(book, group, swaps)
         _add_others(book, group, [place for place in left if place not in swaps])
     return book
 
 
-def _remainder(contract: Contract) -> Contract:
-    return contract.remainder if isinstance(contract, Seasoned) else contract
+def _age(group: Group, places: Iterable[int]) -> float:
+    return max((age_of(group.contracts[place]) for place in places), default=0.0)
 
 
 def _add_swaps(book: SortedBook, group: Group, swaps: Mapping[int, AgreedSwap]) -> None:
@@ -72,7 +73,7 @@ def _add_swaps(book: SortedBook, group: Group, swaps: Mapping[int, AgreedSwap]) 
     coupons = one_table(tables)
     last = numpy_call(np.max, stop_gradient(coupons.periods))
     reached = group.model._reaches("the contract's dates and payments", last)
-    book.linear.append(Linear(coupons, bonds, group.link, group.model))
+    book.linear.append(Linear(coupons, bonds, group.link, group.model, _age(group, swaps)))
     book.given_times.append(coupons.periods)
     book.statuses.append(Status.of([*conditions, *reached]).expecting(expected))
 
@@ -86,7 +87,7 @@ def _add_others(book: SortedBook, group: Group, places: Sequence[int]) -> None:
             problem = Problem.of(model, contracts[place])
         if is_traced(problem.contract):
             book.given_times.extend(_stated_times(stop_gradient(model), problem.contract))
-        payments = _linear_payments(group, _remainder(problem.contract), place)
+        payments = _linear_payments(group, remainder_of(problem.contract), place)
         if payments is None:
             book.candidates.append(
                 Candidate(problem, problem.contract.delivery(model), link, place)
@@ -95,10 +96,11 @@ def _add_others(book: SortedBook, group: Group, places: Sequence[int]) -> None:
         book.statuses.append(problem.status)
         for asset, coupons in payments:
             tables[asset].append(coupons)
+    age = _age(group, places)
     for asset, own in tables.items():
         unit = _unit(group, asset)
         assert unit is not None
-        book.linear.append(Linear(one_table(own), *unit, None))
+        book.linear.append(Linear(one_table(own), *unit, None, age))
 
 
 def _linear_payments(
@@ -122,11 +124,7 @@ def _unit(group: Group, asset: int | None) -> tuple[BondModel, Link] | None:
     """What values a later payment in shares of an asset, or in cash, if anything does."""
     model, link = group.model, group.link
     if asset is None:
-        bonds = (
-            model.bonds_in(model.plan.currency)
-            if isinstance(model, JoinedParts)
-            else bonds_of(model)
-        )
+        bonds = discounting_bonds(model)
         return None if bonds is None else (bonds, link._replace(rows=_rows_of_rates(model, link)))
     if (carry := carry_of(model, asset)) is None:
         return None

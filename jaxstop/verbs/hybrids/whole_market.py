@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from ...contracts.contract import Contract
 from ...contracts.restriction import by_restriction, holding_all
+from ...models.bonds import has_own_discount
 from ...models.hybrids.hybrid import Hybrid
+from ...models.hybrids.parts import is_currency
 from ...models.model import Model
 from ...monte_carlo.exposure.scenarios import Link
 from ...monte_carlo.exposure.sorting import Group
@@ -23,7 +25,21 @@ def whole_market(model: Model, book: Sequence[Contract]) -> tuple[Model, list[Gr
         own = restriction.model(model)._calibrated()
         exchange = tuple((names.index(name), power) for name, power in restriction.exchange)
         groups.append(Group(own, Link(_rows(restriction.names(own), names), exchange), contracts))
+    _check_discounts(model, names, groups)
     return whole, groups
+
+
+def _check_discounts(hybrid: Hybrid, names: Sequence[str], groups: Sequence[Group]) -> None:
+    """All contracts share one discount, so what an asset adds to it must apply to them all."""
+    for row, name in enumerate(names):
+        part = hybrid.parts[name]
+        is_own = isinstance(part, Model) and not is_currency(part) and has_own_discount(part)
+        if is_own and not all(row in group.link.rows for group in groups):
+            raise ValueError(
+                f"Part {name!r} has a method discount of its own, which would also discount the "
+                "contracts that do not read that part. Leave the method out, so that the part is "
+                "discounted at its currency's rate, and use Defaultable for a default."
+            )
 
 
 def _rows(own: Sequence[str], whole: Sequence[str]) -> tuple[int, ...]:
