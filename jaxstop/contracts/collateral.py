@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..backend.rows import NEIGHBOURS, over_neighbours
 from ..support.arrays import as_array
@@ -70,7 +70,7 @@ class Collateral(Checked):
         """After each of a run of margin calls on these values; and 1 where the call is made."""
         least = jnp.minimum(self.minimum_transfer, jnp.finfo(values.dtype).max)
 
-        def call(held: Array, wanted: Array) -> tuple[Array, tuple[Array, Array]]:
+        def call(held: Array, wanted: Array) -> tuple[Array, PyTree]:
             change = wanted - held
             made = jnp.where(abs(change) >= least, 1.0, 0.0)
             if is_smoothed:

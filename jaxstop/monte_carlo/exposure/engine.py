@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...backend.chunks import Chunks
@@ -125,22 +126,15 @@ def _netting_set(
         fixing_steps = places_among(grid, running.fixings)
         flows.append(NettedFlows(linear.bonds, linear.link, own.dates, net, running, fixing_steps))
         coupons.append(weights)
-    quiet, method = request.options._replace(progress=False), request.method
-    fitted = [
-        fitted_position(
-            x, entries_of(sizes, x.candidate.owner), grid, watched, method, quiet, len(plans)
-        )
-        for x in counted("fit", plans, request.options.progress)
-    ]
+    fitted, quiet = [], request.options._replace(progress=False)
+    for plan in counted("fit", plans, request.options.progress):
+        size = entries_of(sizes, np.int32(plan.candidate.owner))
+        fitted.append(fitted_position(plan, size, grid, watched, request.method, quiet, len(plans)))
     positions = stacked_alike(stop_gradient([own.position for own in fitted]))
     steps = places_among(grid, watched)
     book = NettingSet(generator, watched, steps, tuple(flows), positions, request.collateral)
-    return (
-        book,
-        coupons,
-        fitted,
-        Status.joined([*contracts.statuses, status, *(x.status for x in fitted)]),
-    )
+    status = Status.joined([*contracts.statuses, status, *(own.status for own in fitted)])
+    return book, coupons, fitted, status
 
 
 def _dates_by_age(contracts: SortedBook, of_coupons: Sequence[Array]) -> dict[float, Array]:

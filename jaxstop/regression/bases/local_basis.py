@@ -28,7 +28,8 @@ class LocalBasis(Basis):
     coarse: Spline
     polynomials: Hermite  # all but their constant, which the fine spline stands for
 
-    payoff: bool = eqx.field(static=True, default=False)
+    payoff: bool = eqx.field(static=True, default=False, kw_only=True)
+
     standardized: ClassVar[bool] = True
 
     def count(self, features: int) -> int:
