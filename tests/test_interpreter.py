@@ -133,9 +133,9 @@ def test_a_default_method_needs_no_derivative_of_the_payoff():
 
 def test_a_thread_that_outlives_the_main_one_can_compile():
     code = """import threading, jax.numpy as jnp
-from jaxstop.backend.compilation import compiled_for_each
+from jaxstop.backend.compilation import side_by_side
 def work():
     threading.main_thread().join()
-    print(*compiled_for_each(jnp.negative)([(jnp.ones(()),)]))
+    print(side_by_side([(jnp.negative, (jnp.ones(()),))] * 2)[0])
 threading.Thread(target=work).start()"""
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "-1.0"

@@ -71,6 +71,7 @@ class Placement(eqx.Module):
 
     mesh: Mesh | None = None
     chunk_size: int | None = None
+    batch_size: int = eqx.field(static=True, default=1)  # how many contracts share each chunk
 
     @staticmethod
     def of(mesh: object, chunk_size: object) -> "Placement":
@@ -87,7 +88,7 @@ class Placement(eqx.Module):
         units = math.ceil(paths / unit)
         replicates = min(replicates, units)
         limits = _CPU_STREAMED if on_cpu() else _ACCELERATOR
-        preferred = self.chunk_size or limits.fitting(width)
+        preferred = self.chunk_size or limits.fitting(width * self.batch_size)
         size = min(preferred, _power_of_two_above(math.ceil(units / replicates) * unit))
         size = max(size, SMALLEST_CHUNK)
         room = min(max(preferred // size, 1), limits.lanes)
@@ -96,7 +97,8 @@ class Placement(eqx.Module):
     def stored(self, paths: int, width: int, unit: int = 1) -> "Chunks":
         """Chunks for a sample that is kept: as few as fit, and as many for each device."""
         chunks = Chunks(math.ceil(paths / unit) * unit, SMALLEST_CHUNK, 1, unit, self.mesh)
-        largest = self.chunk_size or (_CPU_STORED if on_cpu() else _ACCELERATOR).fitting(width)
+        limits = _CPU_STORED if on_cpu() else _ACCELERATOR
+        largest = self.chunk_size or limits.fitting(width * self.batch_size)
         count = _round_up(math.ceil(chunks.paths / largest), chunks.devices)
         share = max(math.ceil(chunks.paths / count), SMALLEST_CHUNK)
         size = _round_up(share, min(_power_of_two_above(share), LARGEST_TILE))

@@ -1,7 +1,7 @@
 """The decorators that make a function a compiled program."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from ..support.arrays import is_traced
+from ..support.progress import counted
 from ..support.settings import Arguments, Result, with_usual_promotion
 from .device import (
     chosen_platform,
@@ -42,26 +43,27 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return wrapper
 
 
-def compiled_for_each(function: Callable[..., Result]) -> Callable[[Iterable[tuple]], list[Result]]:
-    """`compiled`, for several tuples of arguments at once, each on a core of its own.
+def side_by_side(
+    calls: Sequence[tuple[Callable[..., Result], tuple]],
+    threads: int | None = None,
+    bar: str | None = None,
+) -> list[Result]:
+    """Compile each function, and call it with its arguments on a core of its own.
 
     XLA gains little by sharing a short kernel among cores. Only the runs go to other threads, since
-    JAX's settings would not follow a trace there.
+    JAX's settings would not follow a trace there. `bar` labels a progress bar.
     """
+    if len(calls) == 1 and bar is None:
+        return [_prepared(*calls[0], {})()]
+    is_double = jnp.result_type(float) == np.float64
 
-    def wrapper(cases: Iterable[tuple]) -> list[Result]:
-        is_double = jnp.result_type(float) == np.float64
+    def finish(run: Callable[[], Result]) -> Result:
+        with jax.enable_x64(is_double):  # A program refuses arguments of the other precision.
+            return jax.block_until_ready(run())
 
-        def finish(run: Callable[[], Result]) -> Result:
-            with jax.enable_x64(is_double):  # A program refuses arguments of the other precision.
-                return jax.block_until_ready(run())
-
-        with ThreadPoolExecutor(cores()) as threads:
-            jobs = (functools.partial(finish, _prepared(function, case, {})) for case in cases)
-            runs = [started(threads, job) for job in jobs]
-            return [run.result() for run in runs]
-
-    return wrapper
+    with ThreadPoolExecutor(threads or cores()) as pool:
+        runs = [started(pool, functools.partial(finish, _prepared(*call, {}))) for call in calls]
+        return [run.result() for run in counted(bar, runs)]
 
 
 def is_transformed(arguments: PyTree) -> bool:

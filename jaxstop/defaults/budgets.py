@@ -14,7 +14,8 @@ import numpy as np
 
 from ..backend.chunks import power_of_two_below
 from ..backend.staging import example
-from ..core.process import Process, amounts_on
+from ..core.process import Process, amounts_on, count_features
+from ..methods.method import Method
 from ..models.model import Model
 from .features import lacks_features
 
@@ -31,6 +32,8 @@ _MOST_FOLLOWED_CHOICES = 1.5e9
 _NESTED_SHARE = 4
 # Both sides of every date are stored; this many numbers keep a fit within about 600 MB.
 _STORED_NUMBERS = 7.5e7
+# Likewise for all the fits of a book that run at once.
+_BOOK_STORED_NUMBERS = 1.5e8
 # What a date stores beside the features and the amounts: the weights of the step.
 _OTHER_STORED = 3
 
@@ -150,9 +153,20 @@ def fitting_paths(process: Process, features: int, learns: bool, for_greeks: boo
         steps = min(wanted, _NETWORK_FIT_WORK / (_step_work(process) + _NETWORK_WORK))
         paths = _power_of_two(steps / process.schedule.length, _NETWORK_PATHS)
     paths = _for_cash_flows(process, paths, _CASH_FLOW_FIT, _FEWEST_PATHS * features)
-    stored = process.schedule.length * (features + _amounts(process) + _OTHER_STORED)
-    most = _STORED_NUMBERS * (_NETWORK_STORED_FACTOR if learns else 1) / stored
+    most = _STORED_NUMBERS * (_NETWORK_STORED_FACTOR if learns else 1) / _stored(process, features)
     return _power_of_two(most, (_FITTING_PATHS[0], paths))
+
+
+def _stored(process: Process, features: int) -> int:
+    """The numbers that a fit keeps of each path."""
+    return process.schedule.length * (features + _amounts(process) + _OTHER_STORED)
+
+
+def fits_in_memory(process: Process, method: Method) -> int:
+    """How many such fits may run at once."""
+    assert method.features is not None and method.paths is not None
+    stored = _stored(process, count_features(method.features, process.assets, process.size))
+    return max(int(_BOOK_STORED_NUMBERS / (method.paths * stored)), 1)
 
 
 def most_functions(process: Process, paths: int, learns: bool) -> int:
@@ -202,13 +216,12 @@ def greeks_paths(process: Process, has_jumps: bool = False) -> int:
     return _power_of_two(min(affordable, max(usual, valuation_paths(process))), _PATHS_WITH_JUMPS)
 
 
-def book_paths(processes: Sequence[Process], for_greeks: bool) -> int:
-    """The same for all, at a share of the work that the contracts would take alone."""
+def book_paths(processes: Sequence[Process], for_greeks: bool, share_paths: bool) -> int:
+    """The same for all. Unless they share the simulation, a book saves its time by taking fewer."""
     alone = [(greeks_paths if for_greeks else valuation_paths)(process) for process in processes]
     mean = np.average(alone, weights=[p.schedule.length * _choices(p) for p in processes])
-    return power_of_two_below(
-        max(mean / min(len(processes), _BOOK_SAVING), min(*alone, _BOOK_PATHS))
-    )
+    saving = 1 if share_paths else min(len(processes), _BOOK_SAVING)
+    return power_of_two_below(max(round(mean) / saving, min(*alone, _BOOK_PATHS)))
 
 
 def fitting_paths_in_book(alone: int, contracts: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..backend.compilation import compiled_for_each, is_transformed
+from ..backend.compilation import is_transformed, side_by_side
 from ..backend.device import on_cpu
 from ..backend.loops import padded_length, redone
 from ..backend.user_code import has_user_code
@@ -93,7 +93,8 @@ def _results(
     # A call for each batch keeps all cores busy, unless each call would have to trace anew.
     is_whole = is_transformed((model, rows)) or has_user_code((model, as_one))
     shares = [rows] if is_whole else _split(rows, size)
-    parts = _in_batches((job, method, model, share, rest, size, least_steps) for share in shares)
+    cases = [(job, method, model, share, rest, size, least_steps) for share in shares]
+    parts = side_by_side([(_in_batches, case) for case in cases])
     return [resized(concatenated(parts), len(alike))]
 
 
@@ -133,7 +134,6 @@ def _in_common_form(contract: Contract) -> Contract:
     return jax.tree.map(common, contract, is_leaf=lambda node: isinstance(node, Call | Put))
 
 
-@compiled_for_each
 def _in_batches(
     job: Job,
     method: Quadrature,

@@ -17,7 +17,6 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..backend.chunks import Placement
-from ..backend.compilation import compiled
 from ..backend.loops import branch, when
 from ..core.process import Process, count_features
 from ..regression.designs.design import Design, FitSetup
@@ -81,7 +80,6 @@ def backward_induction(
     return rule
 
 
-@compiled
 def learn(
     process: Process,
     method: Method,

@@ -27,7 +27,8 @@ from ..support.arrays import stop_gradient
 from ..support.checks import naming_contract
 from ..support.host import entries_of
 from .options import Options
-from .setup import FittedContract, fitted_contract
+from .setup import FittedContract, fitted_contracts
+from .sharing import mostly_share_paths
 from .valuation import Valuation
 
 # Schedules up to each of these padded lengths are padded further, to the longest among them, so
@@ -80,17 +81,27 @@ def fitted_book(
     options: Options,
     for_greeks: bool = False,
 ) -> list[FittedContract]:
-    count, processes = len(problems), [problem.valuation for problem in problems]
+    padded, given = padded_alike(problems), one_for_each(policies, len(problems))
+    processes = [problem.valuation for problem in problems]
     if options.paths is None and processes[0].market.can_simulate:
-        options = options._replace(paths=budgets.book_paths(processes, for_greeks))
-    book = []
-    for problem, policy in zip(padded_alike(problems), one_for_each(policies, count), strict=True):
-        own = method
-        if method is None and policy is None and problem.needs_fit:
-            own = method_in_book(stop_gradient(problem.fitting), count, for_greeks)
-        book.append(fitted_contract(problem, own, policy, options))
+        paths = budgets.book_paths(processes, for_greeks, mostly_share_paths(processes))
+        options = options._replace(paths=paths)
+    methods = [
+        method if policy is not None else method_among(problem, len(padded), method, for_greeks)
+        for problem, policy in zip(padded, given, strict=True)
+    ]
+    book = fitted_contracts(padded, methods, given, options)
     shared = _on_one_motion([fitted.valuation for fitted in book])
     return [fitted._replace(valuation=x) for fitted, x in zip(book, shared, strict=True)]
+
+
+def method_among(
+    problem: Problem, contracts: int, method: Method | Quadrature | None, for_greeks: bool = False
+) -> Method | Quadrature | None:
+    """The method that is given, or else the default for one of so many contracts."""
+    if method is None and problem.needs_fit:
+        return method_in_book(stop_gradient(problem.fitting), contracts, for_greeks)
+    return method
 
 
 def padded_alike(problems: Sequence[Problem]) -> list[Problem]:

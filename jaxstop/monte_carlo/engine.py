@@ -12,7 +12,7 @@ from ..backend.executables import compiling_ahead
 from ..contracts.contract import Book, Contract
 from ..core.simulation import simulation_of
 from ..defaults import budgets
-from ..defaults.choose_method import method_for, method_in_book
+from ..defaults.choose_method import method_for
 from ..defaults.smoothness import (
     counts_crossings,
     extrapolates_at_a_corner,
@@ -36,13 +36,14 @@ from ..support.checks import POSITIVE, enforce, within
 from ..support.derivatives import JUMP_MESSAGE
 from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray, Numbers, Scalar
-from .books import fitted_book, padded_alike, problems_of
+from .books import fitted_book, method_among, padded_alike, problems_of
 from .cash_flows import cash_flows_on_paths
+from .fitting import Unfitted, fitted_policies
 from .greeks import greek_sums, greeks_from, total_greeks
 from .implied_volatility import implied_by_search
 from .options import Options
 from .price import PriceSums, once_differentiable, policy_value, total_of
-from .setup import FittedContract, counting_crossings, fitted_contract, fitted_policy
+from .setup import FittedContract, counting_crossings, fitted_contract
 from .tolerance import sums_within
 
 
@@ -55,14 +56,13 @@ class MonteCarloEngine:
 
     def fit(self, model: PriceSource, book: Book) -> Policy | list[Policy]:
         problems = padded_alike(problems_of(model, book, self.method, reads_values=True))
-
-        def fitted(problem: Problem) -> Policy:
-            method, has_corner = self.method, extrapolates_at_a_corner(problem)
-            if method is None and isinstance(book, list):
-                method = method_in_book(stop_gradient(problem.fitting), len(book), False)
-            return fitted_policy(problem, method, self.options, has_corner)[0]
-
-        return list(map(fitted, problems)) if isinstance(book, list) else fitted(problems[0])
+        methods = [
+            method_among(problem, len(book), self.method) if isinstance(book, list) else self.method
+            for problem in problems
+        ]
+        unfitted = list(map(Unfitted, problems, methods, map(extrapolates_at_a_corner, problems)))
+        policies = [fitted.policy for fitted in fitted_policies(unfitted, self.options)]
+        return policies if isinstance(book, list) else policies[0]
 
     def price(
         self, model: PriceSource, book: Book, positions: Array, volatilities: Array | None
@@ -96,7 +96,7 @@ class MonteCarloEngine:
             raise NotImplementedError(JUMP_MESSAGE)
         fitted = self._fitted(problems, book, for_greeks=True)
         fitted = [counting_crossings(own, for_greeks=True) for own in fitted]
-        sums = [greek_sums(*pair, self.options) for pair in zip(fitted, jumps, strict=True)]
+        sums = greek_sums(fitted, jumps, self.options)
         if isinstance(book, Contract):
             return dataclasses.replace(greeks_from(sums[0]), policy=fitted[0].policy)
         result = stacked([greeks_from(own) for own in sums])

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch
 from ..backend.comparisons import Bands
-from ..backend.compilation import compiled
 from ..backend.gradients import pathwise_gradient
 from ..core.process import Process
 from ..core.simulation import Simulation
@@ -46,7 +45,6 @@ _DEVIATION_PER_MEDIAN = 1.48
 _LEAST_BUMP, _FALLBACK_BUMP = 1e-5, 1e-3
 
 
-@compiled
 def gamma_sums(
     valuation: Valuation, untouched: Float[Array, "replicates dates"], seed: Seed, progress: bool
 ) -> Float[Array, "replicates assets assets"]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -9,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..backend.chunks import Batch, Chunks
-from ..backend.compilation import compiled
 from ..backend.gradients import pathwise_gradient
 from ..backend.staging import Staged
 from ..core.simulation import Simulation
@@ -28,6 +28,7 @@ from .gamma import gamma_sums
 from .options import Options
 from .path_sums import from_replicates
 from .setup import FittedContract
+from .sharing import for_each_valuation
 from .valuation import CHECKS, Valuation, status_after
 
 
@@ -51,13 +52,39 @@ class GreekSums(eqx.Module):
     chunks: Chunks = eqx.field(static=True)
 
 
-def greek_sums(fitted: FittedContract, jumps: Scalar, options: Options) -> GreekSums:
-    (problem, policy, valuation, given), progress = fitted, options.progress
+def greek_sums(
+    book: Sequence[FittedContract], jumps: Sequence[Scalar], options: Options
+) -> list[GreekSums]:
+    moves = [movable(fitted.problem) for fitted in book]
+    cases = [
+        undifferentiable((fitted.valuation, staged, parameters))
+        for fitted, (staged, parameters, _) in zip(book, moves, strict=True)
+    ]
+    slopes = for_each_valuation(_differentiate, cases, options.progress)
+    bumped = [
+        (valuation, sums.untouched, options.seeds.bump)
+        for (valuation, *_), (sums, _) in zip(cases, slopes, strict=True)
+    ]
+    gammas = for_each_valuation(gamma_sums, bumped, options.progress, lambda counts, *_: counts)
+    return [
+        _named(fitted, structure, *found, gamma, own_jumps)
+        for fitted, (*_, structure), found, gamma, own_jumps in zip(
+            book, moves, slopes, gammas, jumps, strict=True
+        )
+    ]
+
+
+def _named(
+    fitted: FittedContract,
+    structure: jax.tree_util.PyTreeDef,
+    sums: _Sums,
+    known: KnownToday,
+    gamma: Array,
+    jumps: Scalar,
+) -> GreekSums:
+    """From the slopes in a flat list of parameters, whose tree has this structure."""
+    problem, policy, _, given = fitted
     assert isinstance(problem.model, Model)
-    staged, parameters, structure = movable(problem)
-    valuation, staged, parameters = undifferentiable((valuation, staged, parameters))
-    sums, known = _differentiate(valuation, staged, parameters, progress)
-    gamma = gamma_sums(valuation, sums.untouched, options.seeds.bump, progress)
     slopes = jax.tree.unflatten(structure, sums.parameters)
     slopes = jax.vmap(problem.model._through_calibration, axis_size=len(sums.theta))(slopes)
     vega, rho = jax.vmap(problem.model._vega_and_rho, axis_size=len(sums.theta))(slopes)
@@ -85,7 +112,6 @@ def total_greeks(book: list[GreekSums], positions: EitherArray, by_contract: Sta
     return _means(GreekSums(sums, status, book[0].chunks))
 
 
-@compiled
 def _differentiate(
     valuation: Valuation, moved: Staged, parameters: list[Array], progress: bool
 ) -> tuple[_Sums, KnownToday]:

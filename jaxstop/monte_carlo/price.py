@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..backend.chunks import Batch
-from ..backend.compilation import compiled_for_each
 from ..defaults.smoothness import missed_jumps_in
 from ..problem import Problem
 from ..results.estimate import Estimate
@@ -22,6 +21,7 @@ from ..support.progress import tick
 from ..support.types import EitherArray, Tree
 from .diagnostics import KnownToday, PathMeans, doubts
 from .path_sums import PathSums, from_replicates
+from .sharing import for_each_valuation
 from .valuation import CHECKS, Valuation, status_after
 
 
@@ -39,13 +39,9 @@ class PriceSums(eqx.Module):
 
 
 def price_sums(valuations: Sequence[Valuation], progress: bool) -> list[PriceSums]:
-    """Side by side, unless they would share one progress bar."""
-    if progress:
-        return [_price_sums([(valuation, True)])[0] for valuation in valuations]
-    return _price_sums((valuation, False) for valuation in valuations)
+    return for_each_valuation(_price_sums, [(valuation,) for valuation in valuations], progress)
 
 
-@compiled_for_each
 def _price_sums(valuation: Valuation, progress: bool) -> PriceSums:
     chunks = valuation.chunks(valuation.replicates)
 

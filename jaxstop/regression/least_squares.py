@@ -50,6 +50,10 @@ class LeastSquares(Regression):
         self.dispersion = None if dispersion is None else as_array("dispersion", dispersion)
         self.residual_passes = as_count("residual_passes", residual_passes, 0, MOST_RESIDUAL_PASSES)
 
+    @property
+    def is_linear_in_one_region(self) -> bool:
+        return not self.in_the_money
+
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
         regressor = NormalEquations(basis, self.in_the_money, self.residual_passes, self.clip)
         return self._design(setup, self.dispersion), regressor

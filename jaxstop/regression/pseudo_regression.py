@@ -100,6 +100,10 @@ class PseudoRegression(Regression):
     def pools_dates(self, process: Process) -> Flag:
         return self.reuse and super().pools_dates(process)
 
+    @property
+    def is_linear_in_one_region(self) -> bool:
+        return not self.in_the_money
+
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
         simulation_of(setup.process.market, "PseudoRegression chooses where paths start")
         design = FromMeasure(setup, self.measure)

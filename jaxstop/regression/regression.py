@@ -48,6 +48,11 @@ class Regression(Checked):
         return measure is not None and not measure.varies_by_date and is_homogeneous(process)
 
     @property
+    def is_linear_in_one_region(self) -> bool:
+        """If so, its Gram matrix depends on the contract only through the basis."""
+        return False
+
+    @property
     def _measure(self) -> Measure | None:
         """Points are drawn from a field `measure`, or without one they lie along the paths."""
         return getattr(self, "measure", None)

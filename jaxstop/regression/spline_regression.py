@@ -26,6 +26,10 @@ class SplineRegression(Regression):
 
     dispersion: Float[Array, "..."]
 
+    @property
+    def is_linear_in_one_region(self) -> bool:
+        return True
+
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
         assert isinstance(basis, LocalBasis)
         widths = jnp.minimum(_SHARE_OF_SMOOTHING * self._smoothing(setup.process), _WIDEST_CELL)

@@ -15,9 +15,9 @@ _bars: dict[str, tqdm] = {}
 _lock = threading.Lock()
 
 
-def counted(label: str, items: Sequence[Tree], is_shown: bool) -> Iterable[Tree]:
-    """The bar goes once it is full, since a first call passes through it twice."""
-    return tqdm(items, desc=label, leave=False) if is_shown and items else items
+def counted(label: str | None, items: Sequence[Tree]) -> Iterable[Tree]:
+    """With a label, a bar. It goes once it is full, since a first call passes through it twice."""
+    return tqdm(items, desc=label, leave=False) if label and items else items
 
 
 def tick(label: str, total: Index, after: Array) -> None:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ...backend.chunks import Chunks
@@ -23,16 +22,15 @@ from ...results.status import Status
 from ...samplers.sampler import REPLICATES
 from ...support.arrays import as_array, is_traced, namespace, stop_gradient
 from ...support.derivatives import first_order, undifferentiable
-from ...support.host import distinct, entries_of, numpy_unless_traced
+from ...support.host import distinct, numpy_unless_traced
 from ...support.maths import safe_divide
-from ...support.progress import counted
 from ...support.types import TIME_ROUNDING, EitherArray, Scalar
 from ..options import Options
 from ..path_sums import from_replicates
 from ..price import once_differentiable
 from .allocation import contributions
 from .derivatives import changes
-from .fitted_positions import FittedPosition, fitted_position, planned, stacked_alike
+from .fitted_positions import FittedPosition, fitted_positions, planned, stacked_alike
 from .netted_flows import CouponWeights, NettedFlows, buckets_of, deposits_of, netted
 from .netting_set import NettingSet, Valued, valued
 from .profiles import Profiles, by_path, profiles_of
@@ -126,10 +124,7 @@ def _netting_set(
         fixing_steps = places_among(grid, running.fixings)
         flows.append(NettedFlows(linear.bonds, linear.link, own.dates, net, running, fixing_steps))
         coupons.append(weights)
-    fitted, quiet = [], request.options._replace(progress=False)
-    for plan in counted("fit", plans, request.options.progress):
-        size = entries_of(sizes, np.int32(plan.candidate.owner))
-        fitted.append(fitted_position(plan, size, grid, watched, request.method, quiet, len(plans)))
+    fitted = fitted_positions(plans, sizes, grid, watched, request.method, request.options)
     positions = stacked_alike(stop_gradient([own.position for own in fitted]))
     steps = places_among(grid, watched)
     book = NettingSet(generator, watched, steps, tuple(flows), positions, request.collateral)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ...backend.batches import form_of
 from ...backend.executables import no_dry_run
 from ...backend.loops import padded_length
 from ...contracts.delivery import Delivery
@@ -25,7 +26,7 @@ from ...support.host import distinct, entries_of, numpy_call, numpy_unless_trace
 from ...support.types import EitherArray
 from ..books import shared_lengths, step_ends
 from ..options import Options
-from ..setup import fitted_contract
+from ..setup import FittedContract, fitted_contracts
 from ..valuation import Valuation
 from .fit_derivative import fit_derivative
 from .position import Itinerary, Position
@@ -127,18 +128,25 @@ class FittedPosition(NamedTuple):
         return dataclasses.replace(position, derivative=derivative)
 
 
-def fitted_position(
-    plan: Plan,
-    size: Array,
+def fitted_positions(
+    plans: Sequence[Plan],
+    sizes: Float[Array, " contracts"],
     grid: Float[Array, " steps"],
     watched: Float[Array, " watched"],
     method: Method | None,
     options: Options,
-    contracts: int,
+) -> list[FittedPosition]:
+    problems, count = [plan.candidate.problem for plan in plans], len(plans)
+    methods = [method or method_for_values(stop_gradient(x.fitting), count) for x in problems]
+    bar, quiet = "fit" if options.progress else None, options._replace(progress=False)
+    fitted = fitted_contracts(problems, methods, [None] * count, quiet, bar)
+    return [_placed(*pair, sizes, grid, watched) for pair in zip(plans, fitted, strict=True)]
+
+
+def _placed(
+    plan: Plan, fitted: FittedContract, sizes: Array, grid: Array, watched: Array
 ) -> FittedPosition:
-    problem, delivery, link, owner = plan.candidate
-    method = method or method_for_values(stop_gradient(problem.fitting), contracts)
-    _, policy, valuation, status = fitted_contract(problem, method, None, options)
+    (problem, delivery, link, owner), (_, policy, valuation, status) = plan.candidate, fitted
     own = valuation.process
     calendar = calendar_of(
         stop_gradient(problem.contract.schedule(problem.model)), plan.steps, plan.length
@@ -153,7 +161,7 @@ def fitted_position(
         plan.links,
         to_device(np.int32(plan.links.index(link))),
         to_device(np.int32(owner)),
-        size,
+        entries_of(sizes, np.int32(owner)),
     )
     return FittedPosition(position, problem, valuation, Status.joined([status, policy.status]))
 
@@ -189,9 +197,7 @@ def stacked_alike(positions: Sequence[Position]) -> tuple[Position, ...]:
     """One position for all those that differ only in the values of their arrays."""
     kinds: dict[Hashable, list[Position]] = {}
     for position in positions:
-        leaves, structure = jax.tree.flatten(position)
-        shapes = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        kinds.setdefault((structure, shapes), []).append(position)
+        kinds.setdefault(form_of(position), []).append(position)
     return tuple(map(_stacked, kinds.values()))
 
 
