@@ -39,7 +39,7 @@ def for_each_case(
     The `computed` part comes from earlier programs, and never counts as equal: in a dry run it is
     all zeros. Memory has `room` for so many cases at once. `in_turn` keeps to one core.
     """
-    room = room or cores() * _LARGEST_BATCH
+    room = room or 2 * cores() * _LARGEST_BATCH
     most = min(_LARGEST_BATCH, _rounded_up(len(cases) / cores()), room // 2)
     calls: list[tuple[Callable, tuple]] = []
     members: list[list[int]] = []

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..backend.batches import LEAST_ALIKE
 from ..backend.chunks import power_of_two_below
 from ..backend.staging import example
 from ..core.process import Process, amounts_on, count_features
@@ -78,6 +79,8 @@ _TRAINING_STEPS, _PATHS_PER_TRAINING_STEP, _STEPS_A_DATE = 8000, 170, (100, 800)
 # From the first number of contracts on, a book is valued on that many times fewer paths, and fitted
 # on half as many. It keeps at least the second number, which still price each to about 0.1%.
 _BOOK_SAVING, _BOOK_PATHS = 4, 2**16
+# An option on one feature has a dozen functions. Fitted on this many paths, it loses under 0.02%.
+_SIMPLE_FIT_PATHS = 2**15
 # An exposure keeps the book's value on every path at every time.
 _EXPOSURE_NUMBERS, _EXPOSURE_PATHS = 2**23, (2**14, 2**17)
 # The errors in the derivatives of many fits average out, so each needs fewer paths.
@@ -224,7 +227,11 @@ def book_paths(processes: Sequence[Process], for_greeks: bool, share_paths: bool
     return power_of_two_below(max(round(mean) / saving, min(*alone, _BOOK_PATHS)))
 
 
-def fitting_paths_in_book(alone: int, contracts: int) -> int:
+def fitting_paths_in_book(process: Process, features: int, alone: int, contracts: int) -> int:
+    # An exposure, whose process has a calendar, reads its fit everywhere.
+    is_simple = features == 1 and process.terms.is_option and process.calendar is None
+    if is_simple and contracts >= LEAST_ALIKE:
+        return min(alone, _SIMPLE_FIT_PATHS)
     return alone if contracts < _BOOK_SAVING else max(alone // 2, min(alone, _BOOK_PATHS))
 
 

@@ -99,9 +99,10 @@ def method_for(
 def method_in_book(process: Process, contracts: int, for_greeks: bool = False) -> Method:
     """Least squares serves even and uneven schedules with one program."""
     learns = budgets.suits_network(process) and not is_small(process)
-    paths = budgets.fitting_paths(process, default_features(process, learns).total, learns)
+    features = default_features(process, learns).total
+    paths = budgets.fitting_paths(process, features, learns)
     if not (for_greeks or learns) and process.market.can_simulate:
-        paths = budgets.fitting_paths_in_book(paths, contracts)
+        paths = budgets.fitting_paths_in_book(process, features, paths, contracts)
     return method_for(process, paths, "network" if learns else "least_squares", for_greeks)
 
 

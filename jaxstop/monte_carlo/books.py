@@ -91,7 +91,8 @@ def fitted_book(
         for problem, policy in zip(padded, given, strict=True)
     ]
     book = fitted_contracts(padded, methods, given, options)
-    shared = _on_one_motion([fitted.valuation for fitted in book])
+    valuations = [dataclasses.replace(x.valuation, has_figures_by_date=for_greeks) for x in book]
+    shared = _on_one_motion(valuations)
     return [fitted._replace(valuation=x) for fitted, x in zip(book, shared, strict=True)]
 
 

@@ -65,6 +65,7 @@ class Valuation(eqx.Module):
     replicates: int = eqx.field(static=True)  # whose spread gives a price its error
     bands: list[Bands] | None = None  # if a derivative is to count the paths that cross jumps
     time_to_jumps: Scalar | None = None  # by when many paths have come next to one
+    has_figures_by_date: bool = eqx.field(static=True, default=True)  # a book's price needs none
 
     def chunks(self, replicates: int) -> Chunks:
         features = count_features(self.rule.features, self.process.assets, self.process.size)
@@ -134,7 +135,8 @@ class Valuation(eqx.Module):
             return events(jnp.int32(0), process.move(0, start, noise(0)), blank.position)
 
         no_events = zeros(jax.eval_shape(first_events)) if measures else []
-        padding = jnp.zeros(CHECKS + (4 if terms.has_profile else 2)), no_events
+        figures = (4 if terms.has_profile else 2) if self.has_figures_by_date else 0
+        padding = jnp.zeros(CHECKS + figures), no_events
         state, account, (totals, found) = walk_forward(
             process, start, noise, visit, blank, padding=padding, antithetic=self.control
         )
@@ -182,6 +184,7 @@ class Valuation(eqx.Module):
         if rule.terms.has_profile:
             levels = rule.terms.levels_after(Date(date, date >= rule.last))
             profile += [chance * weighted_row_sum(levels, position), paid[0]]
+        profile = profile if self.has_figures_by_date else []
         totals = jnp.stack([*path_checks(seen), *map(jnp.sum, profile)])
         account = PathAccount(
             position,
