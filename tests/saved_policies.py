@@ -1,8 +1,9 @@
 """Small policies that together hold every class that a policy file can.
 
 `python -m tests.saved_policies VERSION FOLDER` saves those of a format with their answers. The
-files in `fixtures/version1` were made so with release 539bb4c, and those in `fixtures/version2`
-with a844098. They must never be made again.
+files in `fixtures/version1` were made so with release 539bb4c, those in `fixtures/version2` with
+a844098, and those in `fixtures/version3` with the first release of that format. They must never be
+made again.
 """
 
 import dataclasses
@@ -23,11 +24,13 @@ DATES, PATHS = [0.5, 1.0, 1.5], 2**14
 class Case(NamedTuple):
     model: object
     contract: object
-    method: object  # None stands for the default
+    method: object  # None stands for the default, and "none" for no fit
     typical_state: list
     supplied: tuple = ()  # what `load` needs again
     rights: tuple = (None,)
     levels: tuple = (None,)
+    tracks: tuple = (None,)
+    aged_from: object = None  # the contract whose policy serves this one
 
 
 def spread(t, x):
@@ -213,8 +216,81 @@ def added_in_version_2():
     }
 
 
+def sheets():
+    """Between them they have every kind of clause and of track."""
+    months = js.evenly_spaced(1.5, 18)
+    callable_note = js.TermSheet(
+        js.Track("hit", months, lambda s: s["hit"] | (s.prices[0] < 80), initial=False),
+        js.Track("total", DATES, lambda s: s["total"] + s.prices[0] / 100, initial=0.0),
+        js.Pay(DATES, lambda s: s["total"], paid=[0.6, 1.1, 1.6]),
+        js.Right(DATES[:2], 100, by="issuer"),
+        js.Pay(1.5, lambda s: jnp.where(s["hit"], jnp.minimum(s.prices[0], 100), 100)),
+    )
+    convertible = js.TermSheet(
+        js.Right(js.Anytime(0, 1.5), lambda s: s.prices[0]),
+        js.Pay(1.5, 104),
+        js.OnDefault(40),
+    )
+    put = js.TermSheet(js.Right(DATES, js.Put(100)))
+    knock_in = js.TermSheet(js.Trigger(months, lambda s: s.prices[0] < 90, then=put))
+    exchange = js.TermSheet(js.Right(DATES, lambda s: s["SPX"] * s.bond(4, "USD") - 85 * s.bond(4)))
+    return callable_note, convertible, knock_in, exchange
+
+
+def added_in_version_3():
+    one, lattice = js.BlackScholes(100.0, 0.06, 0.25), js.Quadrature(points=64)
+    risky = js.Defaultable(js.BlackScholes(100.0, 0.05, 0.25, 0.06), intensity=0.03)
+    pair = js.BlackScholes([100.0, 95.0], 0.05, 0.25, 0.08, 0.6)
+    best = js.Bermudan(js.MaxCall(100), DATES)
+    correlated = js.PseudoRegression(js.LogNormal.covering(pair, best))
+    currencies = js.Hybrid(
+        {
+            "EUR": js.HullWhite(0.02, 0.03, 0.008),
+            "USD": js.HullWhite(0.04, 0.05, 0.012),
+            "USDEUR": js.BlackScholes(0.9, rate="EUR", volatility=0.11, dividend_yield="USD"),
+            "SPX": js.BlackScholes(100, rate="USD", volatility=0.22),
+        },
+        correlation={("USDEUR", "SPX"): -0.4},
+    )
+    two_curves = js.HullWhite(0.04, 0.1, 0.01, projection=0.043)
+    swaption = js.BermudanSwaption(0.04, DATES, 3.0, notional=100)
+    wide = js.HullWhite(0.035, 0, 0.018)
+    long = js.BermudanSwaption(0.04, [1, 12, 23], 45, payer=False, periods=[1, 12, 23, 34, 45])
+    asian = js.Bermudan(js.RunningAverage(js.Put(100)), DATES)
+    gas = js.ClewlowStrickland(js.Curve(DATES, [90, 100, 115]), 0.03, 0.4, 1.0)
+    store = js.Storage(DATES, 10, 3.7, 5.9, initial=4, minimum=1)
+    large = js.Storage(DATES, 30, 20, 17, initial=4, injection_cost=0.5)
+    smooth = js.FunctionPayoff(shortfall, smooth=True)
+    note, convertible, knock_in, exchange = sheets()
+    plain = js.TermSheet(js.Pay(DATES, js.Put(105)))
+
+    def own(sheet):
+        return (("contract", sheet),)
+
+    return {
+        "sheet": Case(one, note, None, [95], own(note), tracks=(None, {"hit": True, "total": 2})),
+        "convertible": Case(risky, convertible, lattice, [110], own(convertible)),
+        "knock_in": Case(one, knock_in, None, [85], own(knock_in)),
+        "hybrid": Case(currencies, exchange, None, [0.02, 0.04, 100], own(exchange)),
+        "foreign_swaption": Case(currencies, js.on("USD", swaption), lattice, [0.045]),
+        "two_curves": Case(two_curves, swaption, None, [0.04]),
+        "correlated": Case(
+            pair, best, js.TsitsiklisVanRoy(correlated, js.Hermite(degree=4)), [100, 95]
+        ),
+        "smooth": Case(one, js.Bermudan(smooth, DATES), None, [95], (("payoff", shortfall),)),
+        "large_store": Case(gas, large, None, [100], levels=(4,)),
+        "without_regression": Case(one, plain, "none", [95], own(plain)),
+        "aged_average": Case(
+            one, js.seasoned(asian, 0.6, ([0.5], [97.0])), None, [95, 97], aged_from=asian
+        ),
+        "aged_receiver": Case(wide, js.seasoned(long, 2), None, [0.035], aged_from=long),
+        "aged_store": Case(gas, js.seasoned(store, 0.6), None, [100], levels=(4,), aged_from=store),
+    }
+
+
 def cases_of(version):
-    return cases() if version == 1 else cases() | added_in_version_2()
+    additions = cases, added_in_version_2, added_in_version_3
+    return {name: case for added in additions[:version] for name, case in added().items()}
 
 
 def states_of(case):
@@ -225,26 +301,41 @@ def states_of(case):
 
 def answers(case, policy, queries=("continuation_value", "should_exercise", "action")):
     """Continuation values and decisions on every date."""
+    if case.method == "none":
+        return {query: [] for query in queries}
     states, count = states_of(case), len(policy.dates)
     # A supply contract's total differs from date to date, so it has a level for each.
     levels = [[x] for x in case.levels] if len(case.levels) == count else [case.levels] * count
     return {
         query: [
-            np.asarray(getattr(policy, query)(date, states, rights=rights, level=level)).tolist()
+            np.asarray(
+                getattr(policy, query)(date, states, rights=rights, level=level, tracks=tracks)
+            ).tolist()
             for date in range(count)
             for rights in case.rights
             for level in levels[date]
+            for tracks in case.tracks
         ]
         for query in queries
     }
 
 
+def fitted(case):
+    key, contract = jax.random.key(0), case.aged_from or case.contract
+    if case.method == "none":
+        return js.price(case.model, contract, key=key).policy
+    method = case.method or js.choose_method(case.model, contract, paths=PATHS)
+    if not isinstance(method, js.Quadrature):
+        method = dataclasses.replace(method, paths=PATHS)
+    policy = js.fit(case.model, contract, method=method, key=key)
+    if case.aged_from is None:
+        return policy
+    return js.price(case.model, case.contract, policy=policy, key=key, paths=PATHS).policy
+
+
 def write(version, folder):
     for name, case in cases_of(version).items():
-        method = case.method or js.choose_method(case.model, case.contract, paths=PATHS)
-        if not isinstance(method, js.Quadrature):
-            method = dataclasses.replace(method, paths=PATHS)
-        policy = js.fit(case.model, case.contract, method=method, key=jax.random.key(0))
+        policy = fitted(case)
         js.save(policy, folder / f"{name}.npz")
         (folder / f"{name}.json").write_text(json.dumps(answers(case, policy)) + "\n")
 

@@ -31,9 +31,9 @@ from .common import (
 )
 
 FIXTURES = Path(__file__).with_name("fixtures")
-CASES = saved_policies.cases_of(2)
+CASES = saved_policies.cases_of(3)
 each_file = pytest.mark.parametrize(
-    ("version", "name"), [(n, name) for n in (1, 2) for name in saved_policies.cases_of(n)]
+    ("version", "name"), [(n, name) for n in (1, 2, 3) for name in saved_policies.cases_of(n)]
 )
 
 
@@ -72,7 +72,7 @@ def test_released_files_give_the_answers_that_they_gave_when_written(version, na
     assert ours["should_exercise"] == theirs["should_exercise"]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_released_files_hold_every_class_of_their_format(version):
     descriptions = [np.load(x)["description"] for x in FIXTURES.glob(f"version{version}/*.npz")]
     assert {json.loads(str(text))["version"] for text in descriptions} == {version}
