@@ -1,4 +1,6 @@
-"""A book beside its contracts one by one, and the memory of a large one."""
+"""Books beside their contracts one by one, and the memory of a large one."""
+
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,17 +12,53 @@ from .harness import QUICK, key, once, peak_gigabytes, race, shown, start, table
 PATHS = 2**13 if QUICK else None
 
 
-def together_and_apart():
+def against_one_by_one(model, book):
+    """The time of the contracts one by one is the sum of each one's first warm call."""
+    price = partial(js.price, model, key=key(), paths=PATHS)
+    together = race({"book": partial(price, book)}, 1 if QUICK else 3)["book"]
+    kinds = {(type(contract.payoff), len(contract.dates)): contract for contract in book}
+    once(lambda: list(map(price, kinds.values())))
+    return together, *once(lambda: list(map(price, book)))
+
+
+@cache
+def on_shared_paths():
+    """Each book is one payoff at 40 strikes, on the same dates."""
+    stock = js.BlackScholes(100.0, 0.05, 0.25, 0.02)
+    stocks = js.BlackScholes([100.0] * 5, 0.05, 0.2, 0.1)
+    heston = js.Heston(100.0, 0.04, 0.04, 2.0, 0.05, 0.4, -0.6)
+    books = {
+        "puts, 12 dates": (stock, js.Put, js.evenly_spaced(1, 12)),
+        "puts, 50 dates": (stock, js.Put, js.evenly_spaced(1, 50)),
+        "Heston puts, 12 dates": (heston, js.Put, js.evenly_spaced(1, 12)),
+        "basket puts, 3 assets": (cases.mixed_book(0)[0], js.BasketPut, js.evenly_spaced(1, 12)),
+        "max-calls, 5 assets": (stocks, js.MaxCall, js.evenly_spaced(3, 9)),
+    }
+    rows = []
+    for name, (model, payoff, dates) in list(books.items())[: 1 if QUICK else None]:
+        strikes = np.linspace(90, 110, 8 if QUICK else 40)
+        book = [js.Bermudan(payoff(strike), dates) for strike in strikes]
+        together, alone, apart = against_one_by_one(model, book)
+        values, errors = np.array([[own.value, own.stderr] for own in alone]).T
+        prices = together.result
+        rows.append(
+            {
+                "40 Bermudan options": name,
+                "as a book, cold, s": together.cold,
+                "warm, s": together.warm,
+                "one by one, warm, s": apart,
+                "ratio of times": together.warm / apart,
+                "ratio of errors": float(np.linalg.norm(prices.stderr) / np.linalg.norm(errors)),
+                "mean difference in price, %": float(100 * np.mean(prices.value / values - 1)),
+            }
+        )
+    return rows
+
+
+def on_different_dates():
     model, book = cases.mixed_book(4 if QUICK else 40, kinds=1 if QUICK else 5)
-    options = {"key": key(), "paths": PATHS}
-
-    def together(contracts=book):
-        return js.price(model, contracts, **options)
-
-    def one_by_one():
-        return [js.price(model, contract, **options) for contract in book]
-
-    result, cold = once(together)
+    price = partial(js.price, model, key=key(), paths=PATHS)
+    result, cold = once(partial(price, book))
     rows = [
         {
             "work": f"a book of {len(book)}",
@@ -30,7 +68,7 @@ def together_and_apart():
         }
     ]
     if not QUICK:
-        seconds = once(lambda: together(cases.mixed_book(1000)[1]))[1]
+        seconds = once(lambda: price(cases.mixed_book(1000)[1]))[1]
         rows.append(
             {
                 "work": "a book of 1,000",
@@ -39,10 +77,9 @@ def together_and_apart():
                 "peak, GB": peak_gigabytes(),
             }
         )
-    timings = race({"together": together, "apart": one_by_one}, 1 if QUICK else 3)
-    alone, cold, warm = timings["apart"]
-    rows[0]["warm, s"] = timings["together"].warm
-    rows.append({"work": "one by one", "cold, s": cold, "warm, s": warm, "peak, GB": ""})
+    together, alone, apart = against_one_by_one(model, book)
+    rows[0]["warm, s"] = together.warm
+    rows.append({"work": "one by one", "cold, s": "", "warm, s": apart, "peak, GB": ""})
     table(rows)
 
     values, errors = np.array([[float(own), own.stderr] for own in alone]).T
@@ -62,7 +99,8 @@ def together_and_apart():
 
 def main():
     start(__doc__)
-    together_and_apart()
+    on_different_dates()
+    table(on_shared_paths())
 
 
 if __name__ == "__main__":

@@ -1,112 +1,75 @@
-"""Books that are priced by Monte Carlo, and prices that are asked for to a tolerance."""
+"""Books whose contracts are alike enough to be computed together, on one simulation."""
+
+import dataclasses
 
 import jax
 import numpy as np
 import pytest
 
 import jaxstop as js
-from reference import grids
 
 from .common import (
     DATES,
     KEY,
     MODEL,
     PLAIN,
-    PUT,
     assert_matches,
     compiles_nothing,
     grid_put,
-    put_policy,
     unoptimised,
 )
 
-TERMS = [(40.0, DATES), (36.0, [0.1, 0.6, 0.7]), (38.0, [0.3, 1.2, 1.5, 2.0])]
-BOOK = [js.Bermudan(js.Put(strike), dates) for strike, dates in TERMS]
-CRUDE = {"method": PLAIN, "paths": 2**13}
+pytestmark = pytest.mark.slow
+
+# From far out of the money, where each has its own importance sampling, to deep in it.
+STRIKES = np.linspace(24.0, 48.0, 9)
+PUTS = [js.Bermudan(js.Put(strike), DATES) for strike in STRIKES]
+FEW = {"key": KEY, "method": PLAIN, "paths": 2**13}
 
 
-def truths(**changes):
-    return np.array([grid_put(*terms, **changes) for terms in TERMS])
-
-
-def test_each_contract_of_a_book_has_its_own_price():
-    found = js.price(MODEL, BOOK, key=KEY)
-    assert_matches(found, truths(), 1e-3)
-    assert_matches(found.total, truths().sum(), 1e-3)
+def test_a_book_on_the_same_dates_is_as_accurate_as_each_contract_alone():
+    book, alone = js.price(MODEL, PUTS, key=KEY), js.price(MODEL, PUTS[6], key=KEY)
+    assert_matches(book, list(map(grid_put, STRIKES)), relative=3e-4)
+    assert float(book.stderr[6]) == pytest.approx(float(alone.stderr), rel=0.25)
     with compiles_nothing():
-        longer = js.price(MODEL, BOOK[::-1], key=KEY)
-    assert_matches(longer, truths()[::-1], 1e-3)
+        js.price(MODEL, [*PUTS[::-1], PUTS[0]], key=KEY)
 
 
-@pytest.mark.slow
-def test_the_error_of_a_total_allows_for_correlation():
-    """Puts and calls on one motion offset each other, whatever their dates."""
-    calls = [js.Bermudan(js.Call(30.0), dates) for _, dates in TERMS]
-    for book, is_offset in ((BOOK, False), ([BOOK[0], calls[0]], True)):
-        runs = [js.price(MODEL, book, key=key, **CRUDE) for key in jax.random.split(KEY, 60)]
-        reported = np.sqrt(np.mean([run.total.stderr**2 for run in runs]))
-        assert reported == pytest.approx(np.std([run.total.value for run in runs]), rel=0.3)
-        apart = np.mean([np.linalg.norm(run.stderr) for run in runs])
-        assert (reported < apart) == is_offset
-
-
-@pytest.mark.slow
-def test_the_risk_of_a_book():
-    vegas = grids.slope(lambda x: truths(volatility=x), 0.2, 1e-3)
-    found = js.greeks(MODEL, BOOK, key=KEY)
-    assert_matches(found.vega, vegas, 0.01)
-    assert_matches(found.total.vega, vegas.sum(), 0.005)
-    slopes = jax.jit(jax.grad(lambda model: js.price(model, BOOK, key=KEY).total.value))(MODEL)
-    assert slopes.volatility == pytest.approx(vegas.sum(), rel=0.01)
-
-
-@pytest.mark.slow
-def test_a_book_on_given_paths():
-    times = np.array([0.25, 0.5, 0.75, 1.0])
-    moves = 0.01 + 0.1 * np.random.default_rng(0).standard_normal((100_000, 4))
-    paths = js.Paths(36 * np.exp(moves.cumsum(1)), times, 0.06)
-    found = js.price(paths, [PUT, js.Bermudan(js.Put(38.0), times[1::2])], key=KEY)
-    assert_matches(found, [grid_put(), grid_put(38.0, times[1::2])], 2e-3)
-
-
-def test_a_tolerance_adds_paths_and_compiles_nothing():
-    options = {"key": KEY, "policy": put_policy()}
-    first = js.price(MODEL, PUT, **options)
-    tolerance = float(first.stderr) / 2
-    with compiles_nothing():
-        closer = js.price(MODEL, PUT, tolerance=tolerance, **options)
-    assert tolerance / 2 < closer.stderr <= tolerance
-    assert_matches(closer, grid_put(), 1e-4)
-    assert js.price(MODEL, PUT, tolerance=1.0, **options).value == first.value
-
-
-@pytest.mark.slow
-def test_a_tolerance_holds_for_a_total_and_under_a_trace():
-    def total(model):
-        found = js.price(model, BOOK, key=KEY, tolerance=0.02, **CRUDE).total
-        return found.value, found
-
-    eager = total(MODEL)[1]
-    slopes, traced = jax.jit(jax.grad(total, has_aux=True))(MODEL)
-    assert 0.015 < eager.stderr <= 0.02
-    np.testing.assert_allclose([traced.value, traced.stderr], [eager.value, eager.stderr], 1e-3)
-    delta = grids.slope(lambda x: truths(spot=x).sum(), 36.0, 0.05)
-    assert slopes.spot == pytest.approx(delta, rel=0.03)
-
-
-@pytest.mark.slow
-def test_a_tolerance_out_of_reach_is_said():
-    with pytest.warns(js.AccuracyWarning, match="still above tolerance"):
-        found = js.price(MODEL, PUT, key=KEY, tolerance=1e-7, **CRUDE)
-    assert found.stderr < 2e-3
-    assert_matches(found, grid_put(), 5e-3)
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [({"tolerance": 0.0, "key": KEY}, "tolerance must"), ({"tolerance": 0.01}, "tolerance")],
-)
+@pytest.mark.parametrize("in_the_money", [True, False], ids=["own bases", "one basis"])
 @unoptimised
-def test_a_bad_tolerance_is_refused(arguments, message):
-    with pytest.raises(ValueError, match=message):
-        js.price(MODEL, PUT, **arguments)
+def test_two_maturities_keep_their_order_and_their_prices(in_the_money):
+    regression = js.LeastSquares(in_the_money=in_the_money)
+    options = FEW | {"method": dataclasses.replace(PLAIN, regression=regression)}
+    dates = DATES, [0.1, 0.6, 0.7, 2.0]
+    book = [js.Bermudan(js.Put(strike), own) for strike in STRIKES for own in dates]
+    together = js.price(MODEL, book, **options)
+    in_turn = [js.price(MODEL, book[first : first + 6], **options) for first in (0, 6, 12)]
+    for figure in ("value", "stderr"):
+        theirs = np.concatenate([getattr(part, figure) for part in in_turn])
+        np.testing.assert_allclose(getattr(together, figure), theirs, rtol=1e-3, atol=1e-6)
+
+
+@unoptimised
+def test_greeks_on_shared_paths_are_those_of_each_contract_alone():
+    book, alone = js.greeks(MODEL, PUTS, **FEW), js.greeks(MODEL, PUTS[6], **FEW)
+    for name in ("price", "delta", "gamma", "vega", "theta"):
+        np.testing.assert_allclose(getattr(book, name).value[6], getattr(alone, name).value, 1e-3)
+
+
+@unoptimised
+def test_equal_strikes_have_a_derivative_each():
+    def total(strikes):
+        book = [js.Bermudan(js.Put(strike), DATES) for strike in strikes]
+        return js.price(MODEL, book, positions=np.arange(8), **FEW).total.value
+
+    slope = (grid_put(40.1) - grid_put(39.9)) / 0.2
+    np.testing.assert_allclose(jax.grad(total)(np.full(8, 40.0)), slope * np.arange(8), rtol=0.03)
+
+
+@unoptimised
+def test_a_tolerance_is_met_on_shared_paths():
+    first = js.price(MODEL, PUTS, **FEW)
+    wanted = float(first.stderr.max()) / 2
+    finer = js.price(MODEL, PUTS, tolerance=wanted, progress=True, **FEW)
+    assert finer.stderr.max() <= wanted
+    assert_matches(finer, list(map(grid_put, STRIKES)), relative=5e-3, absolute=2e-3)

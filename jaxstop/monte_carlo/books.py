@@ -28,7 +28,7 @@ from ..support.checks import naming_contract
 from ..support.host import entries_of
 from .options import Options
 from .setup import FittedContract, fitted_contracts
-from .sharing import mostly_share_paths
+from .sharing import all_take_the_same_steps, mostly_share_paths
 from .valuation import Valuation
 
 # Schedules up to each of these padded lengths are padded further, to the longest among them, so
@@ -125,6 +125,8 @@ def _on_one_motion(valuations: list[Valuation]) -> list[Valuation]:
     """Replicates keep the sums apart, so that a total's error can see how the contracts covary."""
     valuations = [dataclasses.replace(valuation, replicates=REPLICATES) for valuation in valuations]
     processes = stop_gradient([valuation.process for valuation in valuations])
+    if all_take_the_same_steps(processes):
+        return valuations  # Their draws agree already, and a sampler's own construction is better.
     ends = [step_ends(p.market, p.schedule) for p in processes if isinstance(p.market, Simulation)]
     if not ends:
         return valuations  # Given paths are shared as they are.

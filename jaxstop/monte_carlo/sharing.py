@@ -22,6 +22,11 @@ def mostly_share_paths(processes: Sequence[Process]) -> bool:
     return 2 * sum(len(group) for group in groups if len(group) >= LEAST_ALIKE) > len(processes)
 
 
+def all_take_the_same_steps(processes: Sequence[Process]) -> bool:
+    steps = [(process.market, process.schedule) for process in processes]
+    return len(steps) >= LEAST_ALIKE and len(alike(steps, lambda *both: both)) == 1
+
+
 def for_each_valuation(
     function: Callable[..., Result],
     cases: Sequence[tuple],
