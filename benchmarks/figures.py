@@ -10,6 +10,7 @@ from pathlib import Path
 
 from . import (
     accuracy,
+    books,
     cash_flows,
     charts,
     derivatives,
@@ -46,6 +47,7 @@ TABLES = {
     "first calls": waits.first_calls,
     "americans": quadrature.americans,
     "stores": quadrature.stores,
+    "books": books.on_shared_paths,
     "swap book": netting_sets.swaps,
     "exposures": netting_sets.one_option,
     "cva times": netting_sets.cva_times,
@@ -80,6 +82,9 @@ def headlines(tables):
         "1,000 American options, under `jit` and `vmap`": americans("jaxstop, `jit"),
         "The same by QuantLib's finite differences, scaled up from 100 of them": americans(
             "QuantLib, finite"
+        ),
+        "The same by QuantLib's fixed-point method, which serves no other contract": americans(
+            "QuantLib, `QdFpAmericanEngine`, fast"
         ),
         "The Bermudan max-call on five assets": max_call("jaxstop, defaults"),
         "The same by QuantLib's Monte Carlo": max_call("QuantLib"),

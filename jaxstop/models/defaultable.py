@@ -20,7 +20,7 @@ from .price_source import Default
 
 
 class Defaultable(Model):
-    """Any model, with a default that comes at a known rate and ends the contract.
+    """A model of stocks or rates, with a default that comes at a known rate and ends the contract.
 
     Until then prices grow faster by `stock_loss * intensity`, which makes up for their drop. Paths
     never default: the chance of surviving is part of their discount. Default pays nothing, unless

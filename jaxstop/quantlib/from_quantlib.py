@@ -16,7 +16,7 @@ class QuantLibObject(Protocol):
 
 
 def from_quantlib(
-    thing: QuantLibObject,
+    source: QuantLibObject,
     *,
     expiries: Iterable[CalendarDate] | None = None,
     strikes: Numbers | None = None,
@@ -29,7 +29,7 @@ def from_quantlib(
 
     **Arguments:**
 
-    - `thing`: a yield curve or a Black volatility surface, or a handle of one; a swap; or a
+    - `source`: a yield curve or a Black volatility surface, or a handle of one; a swap; or a
       European or Bermudan swaption.
     - `expiries`, `strikes`: for a surface, the dates and the strikes at which to read it. By
       default they are its own where those can be told, and further ones between them.
@@ -42,26 +42,26 @@ def from_quantlib(
     >>> print(f"{from_quantlib(flat)(5):.4f}")
     0.0300
     """
-    if not any(kind.__module__.startswith("QuantLib") for kind in type(thing).__mro__):
-        raise ValueError(f"thing must be one of QuantLib's objects; got {thing!r}.")
+    if not any(kind.__module__.startswith("QuantLib") for kind in type(source).__mro__):
+        raise ValueError(f"source must be one of QuantLib's objects; got {source!r}.")
     import QuantLib as ql
 
     from . import swaps, term_structures
 
     try:
-        if isinstance(thing, ql.BlackVolTermStructure | ql.BlackVolTermStructureHandle):
-            return term_structures.volatilities(thing, expiries, strikes)
+        if isinstance(source, ql.BlackVolTermStructure | ql.BlackVolTermStructureHandle):
+            return term_structures.volatilities(source, expiries, strikes)
         if expiries is not None or strikes is not None:
             raise ValueError("expiries and strikes are only for a volatility surface.")
-        if isinstance(thing, ql.YieldTermStructure | ql.YieldTermStructureHandle):
-            return term_structures.yield_curve(thing)
-        if isinstance(thing, ql.Swap):
-            return swaps.swap(thing)
-        if isinstance(thing, ql.Swaption | ql.NonstandardSwaption):
-            return swaps.swaption(thing)
+        if isinstance(source, ql.YieldTermStructure | ql.YieldTermStructureHandle):
+            return term_structures.yield_curve(source)
+        if isinstance(source, ql.Swap):
+            return swaps.swap(source)
+        if isinstance(source, ql.Swaption | ql.NonstandardSwaption):
+            return swaps.swaption(source)
     except RuntimeError as error:
-        raise ValueError(f"QuantLib cannot read this {type(thing).__name__}: {error}") from error
+        raise ValueError(f"QuantLib cannot read this {type(source).__name__}: {error}") from error
     raise ValueError(
-        f"A {type(thing).__name__} cannot be carried over. from_quantlib takes a yield curve, a "
+        f"A {type(source).__name__} cannot be carried over. from_quantlib takes a yield curve, a "
         "Black volatility surface, a swap or a swaption."
     )
