@@ -121,6 +121,17 @@ def test_pseudo_regression_is_the_printed_average_and_residual_passes_solve_leas
     np.testing.assert_allclose(refined, np.linalg.lstsq(design.T, y)[0], atol=1e-3)
 
 
+@unoptimised
+def test_a_conditional_expectation_has_a_gradient_in_its_points():
+    x = NORMAL.sample(KEY, paths=4096)
+
+    def at_one(scale):  # 1 / scale^2
+        fitted = js.conditional_expectation(scale * x, x[:, 0] ** 2, basis=js.Hermite(degree=3))
+        return fitted(jnp.ones((1, 1))).sum()
+
+    np.testing.assert_allclose(jax.vmap(jax.grad(at_one))(jnp.array([1.0, 2.0])), [-2, -0.25], 1e-3)
+
+
 def test_the_gram_matrix_is_the_given_one_or_the_samples_as_asked():
     x = NORMAL.sample(KEY, paths=100)[:, 0]
     y, matrix = np.exp(np.asarray(x)), np.asarray(x) ** np.arange(3)[:, None]

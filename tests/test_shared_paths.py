@@ -15,14 +15,15 @@ from .common import (
     PLAIN,
     assert_matches,
     compiles_nothing,
+    counting_compilations,
     grid_put,
     unoptimised,
 )
 
 pytestmark = pytest.mark.slow
 
-# From far out of the money, where each has its own importance sampling, to deep in it.
-STRIKES = np.linspace(24.0, 48.0, 9)
+# The first is so far out of the money that it has its own importance sampling, and its own paths.
+STRIKES = np.array([24.0, *np.linspace(34.0, 48.0, 8)])
 PUTS = [js.Bermudan(js.Put(strike), DATES) for strike in STRIKES]
 FEW = {"key": KEY, "method": PLAIN, "paths": 2**13}
 
@@ -33,6 +34,17 @@ def test_a_book_on_the_same_dates_is_as_accurate_as_each_contract_alone():
     assert float(book.stderr[6]) == pytest.approx(float(alone.stderr), rel=0.25)
     with compiles_nothing():
         js.price(MODEL, [*PUTS[::-1], PUTS[0]], key=KEY)
+
+
+@unoptimised
+def test_alike_contracts_run_in_batches_and_a_jit_of_the_model_changes_no_price():
+    def values(model):
+        return js.price(model, PUTS, **FEW | {"paths": 2**10}).value
+
+    with counting_compilations() as programs:
+        eager = values(MODEL)
+    assert any("batched" in name for name in programs)
+    np.testing.assert_allclose(jax.jit(values)(MODEL), eager, rtol=1e-4)
 
 
 @pytest.mark.parametrize("in_the_money", [True, False], ids=["own bases", "one basis"])

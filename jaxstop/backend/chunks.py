@@ -83,12 +83,19 @@ class Placement(eqx.Module):
         automatic = Mesh(mesh.devices, mesh.axis_names) if isinstance(mesh, Mesh) else None
         return Placement(automatic, size)
 
+    @property
+    def _wanted_size(self) -> int | None:
+        """The contracts of a batch share the user's chunk, so that it still limits the memory."""
+        if self.chunk_size is None:
+            return None
+        return max(power_of_two_below(self.chunk_size / self.batch_size), SMALLEST_CHUNK)
+
     def streamed(self, paths: int, width: int, replicates: int = 1, unit: int = 1) -> "Chunks":
         """Chunks for paths that each need `width` numbers at once and come in whole units."""
         units = math.ceil(paths / unit)
         replicates = min(replicates, units)
         limits = _CPU_STREAMED if on_cpu() else _ACCELERATOR
-        preferred = self.chunk_size or limits.fitting(width * self.batch_size)
+        preferred = self._wanted_size or limits.fitting(width * self.batch_size)
         size = min(preferred, _power_of_two_above(math.ceil(units / replicates) * unit))
         size = max(size, SMALLEST_CHUNK)
         room = min(max(preferred // size, 1), limits.lanes)
@@ -98,7 +105,7 @@ class Placement(eqx.Module):
         """Chunks for a sample that is kept: as few as fit, and as many for each device."""
         chunks = Chunks(math.ceil(paths / unit) * unit, SMALLEST_CHUNK, 1, unit, self.mesh)
         limits = _CPU_STORED if on_cpu() else _ACCELERATOR
-        largest = self.chunk_size or limits.fitting(width * self.batch_size)
+        largest = self._wanted_size or limits.fitting(width * self.batch_size)
         count = _round_up(math.ceil(chunks.paths / largest), chunks.devices)
         share = max(math.ceil(chunks.paths / count), SMALLEST_CHUNK)
         size = _round_up(share, min(_power_of_two_above(share), LARGEST_TILE))

@@ -87,11 +87,17 @@ def _tangents_apart(primals: tuple, tangents: tuple) -> tuple:
 def map_factorisation(function: Callable[..., Tree], *arrays: Array) -> Tree:
     """`vmap`, for a function that calls LAPACK on a CPU.
 
-    A batch there waits for XLA's other threads, so two fits that run at once could hang.
+    A batch there waits for XLA's other threads, so two fits that run at once could hang. So the
+    matrices are taken in turn, and so are those of any `vmap` further out.
     """
-    if on_cpu() and len(arrays[0]) > 1:
-        return lax.map(lambda rows: function(*rows), arrays)
-    return jax.vmap(function)(*arrays)
+    if not on_cpu():
+        return jax.vmap(function)(*arrays)
+    # `sequential_vmap` has no reverse mode, so the derivative is the plain function's.
+    in_turn = jax.custom_jvp(lambda *rows: jax.custom_batching.sequential_vmap(function)(*rows))
+    in_turn.defjvp(lambda rows, tangents: jax.jvp(function, rows, tangents))
+    if len(arrays[0]) > 1:
+        return lax.map(lambda rows: in_turn(*rows), arrays)
+    return jax.tree.map(lambda found: found[None], in_turn(*(rows[0] for rows in arrays)))
 
 
 def record(

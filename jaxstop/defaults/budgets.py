@@ -33,7 +33,7 @@ _MOST_FOLLOWED_CHOICES = 1.5e9
 _NESTED_SHARE = 4
 # Both sides of every date are stored; this many numbers keep a fit within about 600 MB.
 _STORED_NUMBERS = 7.5e7
-# Likewise for all the fits of a book that run at once.
+# The fits of a book that run at once stay within about 1.2 GB together.
 _BOOK_STORED_NUMBERS = 1.5e8
 # What a date stores beside the features and the amounts: the weights of the step.
 _OTHER_STORED = 3

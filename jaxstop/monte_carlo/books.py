@@ -91,9 +91,15 @@ def fitted_book(
         for problem, policy in zip(padded, given, strict=True)
     ]
     book = fitted_contracts(padded, methods, given, options)
-    valuations = [dataclasses.replace(x.valuation, has_figures_by_date=for_greeks) for x in book]
-    shared = _on_one_motion(valuations)
-    return [fitted._replace(valuation=x) for fitted, x in zip(book, shared, strict=True)]
+    # Replicates keep the sums apart, so that a total's error can see how the contracts covary.
+    valuations = [
+        dataclasses.replace(fitted.valuation, replicates=REPLICATES, has_figures_by_date=for_greeks)
+        for fitted in book
+    ]
+    # On the same steps their draws agree already, and a sampler's own construction beats bridges.
+    if not all_take_the_same_steps([problem.valuation for problem in padded]):
+        valuations = _on_one_motion(valuations)
+    return [fitted._replace(valuation=x) for fitted, x in zip(book, valuations, strict=True)]
 
 
 def method_among(
@@ -122,11 +128,7 @@ def shared_lengths(counts: Sequence[int], tiers: Sequence[int] = _TIERS) -> list
 
 
 def _on_one_motion(valuations: list[Valuation]) -> list[Valuation]:
-    """Replicates keep the sums apart, so that a total's error can see how the contracts covary."""
-    valuations = [dataclasses.replace(valuation, replicates=REPLICATES) for valuation in valuations]
     processes = stop_gradient([valuation.process for valuation in valuations])
-    if all_take_the_same_steps(processes):
-        return valuations  # Their draws agree already, and a sampler's own construction is better.
     ends = [step_ends(p.market, p.schedule) for p in processes if isinstance(p.market, Simulation)]
     if not ends:
         return valuations  # Given paths are shared as they are.

@@ -70,14 +70,16 @@ def fitted_policies(
     }
     cases = [plan.arguments for plan in plans.values()]
     room = min((budgets.fits_in_memory(*case[:2]) for case in cases), default=1)
-    found = for_each_case(learn, cases, _design, room=room, in_turn=options.progress, bar=bar)
+    found = for_each_case(
+        learn, cases, _shared_by_fits, most_in_memory=room, in_turn=options.progress, bar=bar
+    )
     regressed = {n: _policy_from(plans[n], *own) for n, own in zip(plans, found, strict=True)}
     return [regressed.get(n) or _without_regression(own) for n, own in enumerate(contracts)]
 
 
-def _design(process: Process, method: Method, *_: PyTree) -> PyTree:
+def _shared_by_fits(process: Process, method: Method, *_: PyTree) -> PyTree:
     """Fits gain from a batch only if they share the basis on each path, and its factorisation."""
-    is_own = method.basis.payoff or not method.regression.is_linear_in_one_region
+    is_own = method.basis.payoff or not method.regression.has_one_gram_matrix
     return None if is_own else paths_of(process)
 
 

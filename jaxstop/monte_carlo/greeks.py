@@ -82,7 +82,7 @@ def _named(
     gamma: Array,
     jumps: Scalar,
 ) -> GreekSums:
-    """From the slopes in a flat list of parameters, whose tree has this structure."""
+    """Tell delta, vega and rho from a flat list of derivatives. `structure` is the model's."""
     problem, policy, _, given = fitted
     assert isinstance(problem.model, Model)
     slopes = jax.tree.unflatten(structure, sums.parameters)

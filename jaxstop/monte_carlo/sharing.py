@@ -6,6 +6,7 @@ from jaxtyping import PyTree
 
 from ..backend.batches import LEAST_ALIKE, alike, for_each_case
 from ..core.process import Process
+from ..support.arrays import concrete
 from ..support.settings import Result
 from .valuation import Valuation
 
@@ -18,13 +19,25 @@ def paths_of(process: Process) -> PyTree:
 
 
 def mostly_share_paths(processes: Sequence[Process]) -> bool:
+    if not _can_compare(processes):
+        return False
     groups = alike([(process,) for process in processes], paths_of)
     return 2 * sum(len(group) for group in groups if len(group) >= LEAST_ALIKE) > len(processes)
 
 
 def all_take_the_same_steps(processes: Sequence[Process]) -> bool:
+    if not _can_compare(processes):
+        return False
     steps = [(process.market, process.schedule) for process in processes]
-    return len(steps) >= LEAST_ALIKE and len(alike(steps, lambda *both: both)) == 1
+    return len(alike(steps, lambda market, schedule: (market.mandatory_times, schedule))) == 1
+
+
+def _can_compare(processes: Sequence[Process]) -> bool:
+    """Enough simulated contracts, whose dates no `jit` or `vmap` hides."""
+    return len(processes) >= LEAST_ALIKE and all(
+        process.market.can_simulate and concrete(process.schedule.times) is not None
+        for process in processes
+    )
 
 
 def for_each_valuation(

@@ -51,7 +51,7 @@ class LeastSquares(Regression):
         self.residual_passes = as_count("residual_passes", residual_passes, 0, MOST_RESIDUAL_PASSES)
 
     @property
-    def is_linear_in_one_region(self) -> bool:
+    def has_one_gram_matrix(self) -> bool:
         return not self.in_the_money
 
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:

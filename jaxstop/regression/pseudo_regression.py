@@ -101,7 +101,7 @@ class PseudoRegression(Regression):
         return self.reuse and super().pools_dates(process)
 
     @property
-    def is_linear_in_one_region(self) -> bool:
+    def has_one_gram_matrix(self) -> bool:
         return not self.in_the_money
 
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:

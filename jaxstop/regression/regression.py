@@ -48,8 +48,8 @@ class Regression(Checked):
         return measure is not None and not measure.varies_by_date and is_homogeneous(process)
 
     @property
-    def is_linear_in_one_region(self) -> bool:
-        """If so, its Gram matrix depends on the contract only through the basis."""
+    def has_one_gram_matrix(self) -> bool:
+        """Whether it is linear and does not split its points by the payoff's sign."""
         return False
 
     @property

@@ -27,7 +27,7 @@ class SplineRegression(Regression):
     dispersion: Float[Array, "..."]
 
     @property
-    def is_linear_in_one_region(self) -> bool:
+    def has_one_gram_matrix(self) -> bool:
         return True
 
     def parts(self, setup: FitSetup, basis: Basis) -> tuple[Design, Regressor]:
