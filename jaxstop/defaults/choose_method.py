@@ -96,14 +96,18 @@ def method_for(
     )
 
 
-def method_in_book(process: Process, contracts: int, for_greeks: bool = False) -> Method:
-    """Least squares serves even and uneven schedules with one program."""
+def method_in_book(
+    process: Process, contracts: int, for_greeks: bool = False, on_same_steps: bool = False
+) -> Method:
+    """Where schedules differ, least squares serves even and uneven ones with one program."""
     learns = budgets.suits_network(process) and not is_small(process)
     features = default_features(process, learns).total
     paths = budgets.fitting_paths(process, features, learns)
     if not (for_greeks or learns) and process.market.can_simulate:
         paths = budgets.fitting_paths_in_book(process, features, paths, contracts)
-    return method_for(process, paths, "network" if learns else "least_squares", for_greeks)
+    kind = "network" if learns else "least_squares"
+    is_free = on_same_steps and not budgets.suits_network(process)
+    return method_for(process, paths, None if is_free else kind, for_greeks)
 
 
 def _recursion(process: Process, regression: Regression, paths: int) -> type[Method]:

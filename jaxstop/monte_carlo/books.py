@@ -86,10 +86,7 @@ def fitted_book(
     if options.paths is None and processes[0].market.can_simulate:
         paths = budgets.book_paths(processes, for_greeks, mostly_share_paths(processes))
         options = options._replace(paths=paths)
-    methods = [
-        method if policy is not None else method_among(problem, len(padded), method, for_greeks)
-        for problem, policy in zip(padded, given, strict=True)
-    ]
+    methods = methods_for(padded, method, given, for_greeks)
     book = fitted_contracts(padded, methods, given, options)
     # Replicates keep the sums apart, so that a total's error can see how the contracts covary.
     valuations = [
@@ -102,13 +99,20 @@ def fitted_book(
     return [fitted._replace(valuation=x) for fitted, x in zip(book, valuations, strict=True)]
 
 
-def method_among(
-    problem: Problem, contracts: int, method: Method | Quadrature | None, for_greeks: bool = False
-) -> Method | Quadrature | None:
-    """The method that is given, or else the default for one of so many contracts."""
-    if method is None and problem.needs_fit:
-        return method_in_book(stop_gradient(problem.fitting), contracts, for_greeks)
-    return method
+def methods_for(
+    problems: Sequence[Problem],
+    method: Method | Quadrature | None,
+    policies: Sequence[object],
+    for_greeks: bool = False,
+) -> list[Method | Quadrature | None]:
+    """The method that is given, or else a book's default for each contract that needs a fit."""
+    on_same_steps = all_take_the_same_steps([problem.valuation for problem in problems])
+    return [
+        method_in_book(stop_gradient(problem.fitting), len(problems), for_greeks, on_same_steps)
+        if method is None and policy is None and problem.needs_fit
+        else method
+        for problem, policy in zip(problems, policies, strict=True)
+    ]
 
 
 def padded_alike(problems: Sequence[Problem]) -> list[Problem]:

@@ -36,7 +36,7 @@ from ..support.checks import POSITIVE, enforce, within
 from ..support.derivatives import JUMP_MESSAGE
 from ..support.host import numpy_unless_traced
 from ..support.types import EitherArray, Numbers, Scalar
-from .books import fitted_book, method_among, padded_alike, problems_of
+from .books import fitted_book, methods_for, padded_alike, problems_of
 from .cash_flows import cash_flows_on_paths
 from .fitting import Unfitted, fitted_policies
 from .greeks import greek_sums, greeks_from, total_greeks
@@ -56,10 +56,9 @@ class MonteCarloEngine:
 
     def fit(self, model: PriceSource, book: Book) -> Policy | list[Policy]:
         problems = padded_alike(problems_of(model, book, self.method, reads_values=True))
-        methods = [
-            method_among(problem, len(book), self.method) if isinstance(book, list) else self.method
-            for problem in problems
-        ]
+        methods = [self.method]
+        if isinstance(book, list):
+            methods = methods_for(problems, self.method, [None] * len(book))
         unfitted = list(map(Unfitted, problems, methods, map(extrapolates_at_a_corner, problems)))
         policies = [fitted.policy for fitted in fitted_policies(unfitted, self.options)]
         return policies if isinstance(book, list) else policies[0]
