@@ -528,12 +528,13 @@ def under_vmap(case):
 
 def in_a_book(case):
     model, contract = case.problem()
-    # Without a key, eight of one form are priced side by side.
-    other, count = case.problem(money=1.01)[1], 1 if case.options else 7
-    book = js.price(model, [contract] * count + [other], **case.options)
-    agree("first", js.Estimate(book.value[0], book.stderr[0]), case.price(), 2e-3)
-    last = js.Estimate(book.value[-1], book.stderr[-1])
-    agree("last", last, js.price(model, other, **case.options), 2e-3)
+    other = case.problem(money=1.01)[1]
+    first, last = case.price(), js.price(model, other, **case.options)
+    # Eight of one form are priced side by side. With a key, fewer take other draws too.
+    for size in (2, 8) if case.options else (8,):
+        book = js.price(model, [contract] * (size - 1) + [other], **case.options)
+        agree(f"first of {size}", js.Estimate(book.value[0], book.stderr[0]), first, 2e-3)
+        agree(f"last of {size}", js.Estimate(book.value[-1], book.stderr[-1]), last, 2e-3)
 
 
 def with_given_volatilities(case):
