@@ -141,6 +141,13 @@ def test_a_parameter_of_an_inner_model_is_fitted():
     assert found.model.model.volatility == pytest.approx(0.3, 1e-3)
 
 
+@unoptimised
+def test_one_maturity_that_is_a_calendar_year_is_named_in_a_book():
+    with pytest.warns(js.AccuracyWarning, match="calendar years"):
+        found = js.price(MODEL, [PUTS[7], js.European(js.Put(100), 2028)])
+    assert found.status.doubtful.tolist() == [False, True]
+
+
 def test_only_a_european_can_be_quoted_as_a_volatility():
     with pytest.raises(ValueError, match="Contract 1 cannot be quoted"):
         contracts = [PUTS[0], js.American(js.Put(100), 1)]

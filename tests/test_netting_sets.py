@@ -95,8 +95,10 @@ def test_bad_credit_and_collateral_are_refused(call, message):
 def test_likely_slips_are_warned_of():
     with pytest.warns(js.AccuracyWarning, match="percentage"):
         swap_exposure().cva(2, 0.4)
-    with pytest.warns(js.AccuracyWarning, match="fixed_rate is 1 or more"):
+    with pytest.warns(js.AccuracyWarning, match="contract 11 of the list: fixed_rate is 1 or more"):
         js.exposure(SHORT_RATE, [*SWAPS[1:], js.Swap(4, range(3))], YEARS, key=KEY)
+    with pytest.warns(js.AccuracyWarning, match="contract 0 of the list: .* calendar years"):
+        js.exposure(SHORT_RATE, [js.Swap(0.04, range(2027, 2030)), *SWAPS[1:]], YEARS, key=KEY)
     with pytest.warns(js.AccuracyWarning, match="number of days"):
         js.exposure(MODEL, FORWARD, TIMES, key=KEY, collateral=js.Collateral(margin_period=10))
 

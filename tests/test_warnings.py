@@ -88,6 +88,7 @@ HULL_WHITE, YEAR = js.HullWhite(0.03, 0.03, 0.01), js.Bermudan(js.Put(40.0), [1.
 SLIPS = {
     "dates lie thousands": (MODEL, js.Bermudan(js.Call(36), [46461, 46553])),
     "contract's dates lie": (MODEL, js.Bermudan(js.Put(36), [2027.5, 2028])),
+    "calendar years": (MODEL, js.American(js.Put(36), 2028)),
     "Curve's times": (js.BlackScholes(36, js.Curve([46461, 46553], [0.01, 0.02]), 0.2), YEAR),
     "dividends' times": (
         js.BlackScholes(36, 0, 0.2, cash_dividends=js.CashDividends([46461], [1])),

@@ -1,7 +1,7 @@
 """One exercise, at any time up to maturity."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from ..payoffs.function_payoff import PayoffLike, as_payoff
 from ..payoffs.payoff import Payoff
 from ..payoffs.under_way import is_knocked_out, under_way
 from ..support.arrays import as_array, concrete, namespace, real
-from ..support.checks import NON_NEGATIVE, as_count, with_fields
+from ..support.checks import NON_NEGATIVE, Condition, as_count, in_years, with_fields
 from ..support.host import numpy_unless_traced
 from ..support.maths import safe_divide
 from ..support.types import Count, EitherArray, Numbers
@@ -56,6 +56,10 @@ class American(Contract):
         self.payoff = as_payoff(payoff)
         self.maturity = as_array("maturity", maturity)
         self.steps = as_count("steps", steps, 1, MAX_DATES)
+
+    def expectations(self, model: PriceSource) -> Iterator[Condition]:
+        # Its own dates start today, so they never look like calendar years.
+        yield in_years("the contract's dates", self.maturity)
 
     def sized_for(self, model: PriceSource) -> "American":
         if model._only_times is None:

@@ -47,9 +47,21 @@ def swap_coupons(
         legs = [(place, leg) for place, swap in group.items() for leg in swap._legs]
         table = _coupons([leg for _, leg in legs], [place for place, _ in legs])
         tables.append(to_device(table) if group is known else table)
-        expected += swap_expectations(_rates(list(group.values())), table.periods)
+        own = swap_expectations(_rates(list(group.values())), table.periods)
+        expected += [_naming_a_swap(x, known) for x in own] if group is known else own
     conditions = [x for swap in traced.values() for x in swap.conditions()]
     return tables, [*conditions, *(_in_order(table.periods) for table in tables)], expected
+
+
+def _naming_a_swap(condition: Condition, swaps: Mapping[int, AgreedSwap]) -> Condition:
+    """If the swaps together break the condition, make it name the first one that does."""
+    if condition.holds(np, *condition.values):
+        return condition
+    for place, swap in swaps.items():
+        for own in swap_expectations(swap._rates, swap._legs[0].periods):
+            if own.demand == condition.demand and not own.holds(np, *own.values):
+                return own._replace(demand=f"contract {place} of the list: {own.demand}")
+    return condition
 
 
 def _on_host(swaps: dict[int, AgreedSwap]) -> dict[int, AgreedSwap]:

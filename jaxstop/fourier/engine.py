@@ -1,7 +1,6 @@
 """What `price` and `greeks` do without a key, if the lattice is not named as the method."""
 
 import dataclasses
-import itertools
 
 import equinox as eqx
 import jax
@@ -95,10 +94,8 @@ def _found(
     model, count = with_array_leaves(model._calibrated()), len(options.strike)
     terms = within("strike", options.strike), within("maturity", options.maturity, NON_NEGATIVE)
     given = Status.of([*model.conditions(), *terms, *_no_dividends(model, options.maturity)])
-    expected = itertools.chain(
-        [in_years("the maturities", options.maturity)], model._expectations()
-    )
-    found = _each(figures, model, resized(options, padded_length(count)), given.expecting(expected))
+    given = given.expecting(model._expectations())
+    found = _each(figures, model, resized(options, padded_length(count)), given)
     return entries_of(found, 0 if isinstance(book, Contract) else np.arange(count))
 
 
@@ -124,6 +121,7 @@ def _each(figures: PyTree, model: Heston, options: Option, given: Status) -> PyT
         price = found["price"] = _with_error(fine["price"], coarse["price"], spot)
         is_settled = price.stderr <= _SHARE_OF_PRICE * price.value + _SHARE_OF_SPOT * spot
         status = given | Status.flagging({_FAILURE: ~jnp.isfinite(price.value)})
+        status = status.expecting([in_years("the contract's dates", option.maturity)])
         return status.guard(found), status.doubting({_DOUBT: status.ok & ~is_settled})
 
     return jax.vmap(one)(options)

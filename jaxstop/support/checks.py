@@ -81,6 +81,11 @@ def in_years(name: str, times: EitherArray) -> Condition:
     )
 
 
+def each_in_years(name: str, times: EitherArray) -> Condition:
+    """`in_years` for the times of several contracts, of which only one may be a slip."""
+    return in_years(name, times)._replace(holds=lambda xp, t: ~xp.any(t > _CALENDAR_YEAR))
+
+
 def increasing(name: str, value: EitherArray) -> Condition:
     return Condition(
         f"{name} must be strictly increasing: sort them and drop repeats",

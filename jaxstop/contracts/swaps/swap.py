@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ...market.past import Past
 from ...models.price_source import PriceSource
-from ...support.checks import NON_NEGATIVE, UNLIKELY_RATE, Condition, in_years, no_percentage
+from ...support.checks import NON_NEGATIVE, UNLIKELY_RATE, Condition, each_in_years, no_percentage
 from ...support.forwarding import forwarded
 from ...support.types import EitherArray, Numbers
 from ..contract import Contract, as_dates
@@ -55,7 +55,7 @@ def swap_expectations(
     rates: Mapping[str, EitherArray], periods: EitherArray
 ) -> Iterator[Condition]:
     yield from (no_percentage(name, x, UNLIKELY_RATE) for name, x in rates.items())
-    yield in_years("the swap's periods", periods)
+    yield each_in_years("the swap's periods", periods)
 
 
 class SwapOfLegs(AgreedSwap):
