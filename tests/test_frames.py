@@ -45,6 +45,9 @@ def test_an_exposure_has_a_row_for_each_time_and_its_shares_keep_their_labels():
     assert found.to_frame().loc[2.5, "potential"] == found.potential.value[3]
     shares = found.cva_shares(0.02, 0.4)
     assert shares.to_frame().loc["swap 7", "stderr"] == shares.stderr[7]
+    parts = found.contributions.to_frame()
+    assert parts.index.names == ["contract", "time"]
+    assert parts.loc[("swap 7", 2.5), "value"] == found.contributions.value[7, 3]
 
 
 @pytest.mark.slow

@@ -1,13 +1,14 @@
 """What `exposure` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from typing import Self
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..market.curve import Curve, TermStructure, as_term, integral
 from ..support.arrays import as_array, namespace, stop_gradient
-from ..support.checks import NON_NEGATIVE, UNLIKELY_RATE, no_percentage, within
+from ..support.checks import NON_NEGATIVE, UNLIKELY_RATE, no_percentage, with_fields, within
 from ..support.display import Rows, numbers
 from ..support.host import numpy_unless_traced
 from ..support.maths import safe_divide
@@ -31,6 +32,16 @@ class ErrorSources(eqx.Module):
         xp, count = namespace(sums), len(sums)
         deviations = (sums - sums.mean(0)) / paths * (count / (count - 1)) ** 0.5
         return ErrorSources(xp.moveaxis(deviations, 0, -2), xp.asarray(bias))
+
+
+class Contributions(Estimate):
+    """A figure for each contract and time."""
+
+    times: Float[Array, "..."]
+
+    def _table(self) -> Table:
+        axes = {"contract": self._labels or None, **time_axis(self.times)}
+        return table_of({"value": self}, axes)
 
 
 class Exposure(Result):
@@ -139,6 +150,10 @@ class Exposure(Result):
             sign,
             status,
         )
+
+    def _with_labels(self, labels: tuple[Hashable, ...]) -> Self:
+        parts = None if self.contributions is None else self.contributions._with_labels(labels)
+        return with_fields(self, _labels=labels, contributions=parts)
 
     def _table(self) -> Table:
         names = "expected_positive", "expected_negative", "potential"

@@ -17,7 +17,7 @@ from ...defaults.smoothness import jumps_in
 from ...methods.method import Method
 from ...models.model import Model
 from ...results.estimate import Estimate
-from ...results.exposure import ErrorSources, Exposure
+from ...results.exposure import Contributions, ErrorSources, Exposure
 from ...results.status import Status
 from ...samplers.sampler import REPLICATES
 from ...support.arrays import as_array, is_traced, namespace, stop_gradient
@@ -98,7 +98,9 @@ def exposure_of(
         sums = contributions(fixed, stop_gradient(coupons), found, chunks, len(sizes))
         parts, errors = _parts(sums, chunks, status)
         result = dataclasses.replace(
-            result, contributions=parts, _errors=profiles.errors | {"contributions": errors}
+            result,
+            contributions=Contributions(parts.value, parts.stderr, request.times),
+            _errors=profiles.errors | {"contributions": errors},
         )
     return result
 
