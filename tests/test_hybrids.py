@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxstop as js
-from reference import europeans, hybrids
+from reference import europeans, hybrids, random_rates
 
 from .common import KEY, assert_matches, compiles_nothing, unoptimised
 from .models import OwnModel, mean
@@ -66,9 +66,13 @@ def test_a_contract_on_one_part_takes_the_lattice():
 
 
 @slow
-def test_a_bermudan_under_random_rates_matches_finite_differences():
+def test_a_bermudan_under_random_rates_matches_a_grid():
     model, put, value = hybrids.trades()["Bermudan put under random rates"]
-    assert_matches(js.price(model, put, key=KEY), value, 5e-4, most_error=1e-3)
+    terms = (100, 0.2, 0.02), (0.04, 0.05, 0.015), 0.4, 105, 10
+    # Black's formula on the forward price, whose variance includes that of the bond.
+    assert random_rates.bermudan_put(*terms, is_european=True) == pytest.approx(16.79502, 1e-5)
+    assert random_rates.bermudan_put(*terms) == pytest.approx(value, 1e-6)
+    assert_matches(js.price(model, put, key=KEY), value, most_error=1e-3)
 
 
 def test_parts_that_a_contract_does_not_read_change_nothing():
