@@ -53,7 +53,7 @@ def price(
     - `method`: how to fit; by default what `choose_method` gives, adapted for a book.
     - `policy`: a policy that is already fitted, in place of `method`; for a book, one for each.
     - `paths`: how many paths to value the policy on. The method has its own paths to fit on. The
-      default is 2^17 to 2^20 for an option, 2^14 to 2^23 for other contracts, and fewer in a book
+      default is 2^17 to 2^20 for an option, 2^14 to 2^24 for other contracts, and fewer in a book
       whose contracts cannot share their paths.
     - `sampler`: how to draw: `Independent()`, `Antithetic()` or `Sobol()`.
     - `control`: whether to subtract a control variate, a martingale made from the fit.
